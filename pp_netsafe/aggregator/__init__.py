@@ -1,0 +1,1 @@
+"""The aggregator's side: predicts its fleet and picks the command."""

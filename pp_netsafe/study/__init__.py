@@ -1,0 +1,1 @@
+"""Closed-loop runs, benchmark policies, metrics, plots and the report."""
