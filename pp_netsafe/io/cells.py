@@ -1,0 +1,126 @@
+"""What one cell holds: a number, a time, a word or nothing."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from pp_netsafe.io.files import option
+
+MISSING = frozenset(
+    {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "nan", "null", "none", "nil"}
+    | {"<na>", "\\n", "missing", "no data", "#n/a", "#nv"}
+)
+CLOCK = (
+    r"(?P<hour>\d{1,3}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d)"
+    rf"|\d\d?[-. ]*{_MONTH}[-, ]*(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
+)
+TIME = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{_DATE})?"
+    rf"(?:(?(date)[t, ]+){CLOCK}\s*(?P<zone>z|[a-z]{{2,3}}t|utc|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?)?"
+)
+
+_PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")  # noqa: RUF001
+_NEGATIVE = re.compile(r"\(([\d.][\d., ]*)\)|([\d.][\d., ]*)-")
+_SPOILT_NUMBER = re.compile(r"#[a-z/0]+[!?]|[+-]?inf(inity)?|\D{0,10}\d+[.,]\d+\D{0,6}")
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """How a file writes numbers. It decides only the cells that read either way, as 1,234."""
+
+    decimal: str | None
+    has_thousands: bool = False
+
+
+def label(cell: Any) -> str:
+    """Return the cell as trimmed text. A spreadsheet's whole number has no ".0"."""
+    if isinstance(cell, str):
+        return (
+            unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip(" \t\r\n\0\u200b\ufeff")
+        )
+    if cell is None or cell != cell:
+        return ""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def folded(cell: Any) -> str:
+    """Return the cell in lower case, with plain digits, spaces and minus signs."""
+    text = cell.strip() if isinstance(cell, str) else label(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", label(text))
+        text = re.sub(r"[−–](?=[\d.,])", "-", text)
+    return text.lower()
+
+
+def snake(cell: Any) -> str:
+    """Return "Heat pump" as "heat_pump"."""
+    return "_".join(re.findall(r"[^\W_]+", folded(cell)))
+
+
+def kind(cell: Any) -> str:
+    """Return "blank", "number", "time" or "text". A marker such as n/a counts as a number."""
+    text = folded(cell)
+    if not text:
+        return "blank"
+    if text in MISSING or _PLAIN.fullmatch(text):
+        return "number"
+    if TIME.fullmatch(text):
+        return "time"
+    # "ca. 1.5" must count as data, to be refused later, or it would pass for a title or a footer.
+    is_number = _GROUPED.fullmatch(_signed(text)) or _NEGATIVE.fullmatch(text)
+    return "number" if is_number or _SPOILT_NUMBER.fullmatch(text) else "text"
+
+
+def number_style(cells: Iterable[Any], default: str | None) -> NumberStyle:
+    """Infer the decimal mark from the cells that can be read in only one way."""
+    marks, has_thousands = set(), False
+    for text in {_signed(folded(cell)) for cell in cells if isinstance(cell, str)}:
+        if _EITHER_WAY.fullmatch(text):
+            continue
+        if _PLAIN.fullmatch(text):
+            marks |= set(text) & {".", ","}
+        elif grouped := _GROUPED.fullmatch(text):
+            marks |= set(grouped[2] or {".": ",", ",": "."}.get(grouped[1], ""))
+            has_thousands |= grouped[1] in ".,"
+    if len(marks) == 1:
+        return NumberStyle(marks.pop(), has_thousands)
+    return NumberStyle(default)
+
+
+def to_number(cell: Any, style: NumberStyle) -> float:
+    """Return the cell's value, or NaN if it is missing. A ValueError says what is wrong."""
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return float(cell)
+    text = folded(cell)
+    if text in MISSING:
+        return math.nan
+    text = _signed(text)
+    either = _EITHER_WAY.fullmatch(text)
+    if either and either[1] != style.decimal:
+        if not style.has_thousands:
+            raise ValueError(
+                f"could have a decimal mark or a thousands mark. Name the decimal mark with "
+                f"{option('decimal', '.')} or {option('decimal', ',')}"
+            )
+        return float(text.replace(either[1], ""))
+    if _PLAIN.fullmatch(text):
+        return float(text.replace(",", "."))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    raise ValueError("is not a number. Correct it, or leave the cell empty")
+
+
+def _signed(text: str) -> str:
+    """Move an accountant's sign, as in "(1.5)" and "1.5-", to the front."""
+    negative = _NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text

@@ -1,0 +1,132 @@
+"""Find the table among a file's rows: its header, its first row of data and its footer."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from pp_netsafe.io.cells import folded, kind, label, snake
+
+Row = list[Any]
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|units?|[km]?(wh?|varh?|va)(/\S+)?|(°|deg ?)?[cfk](/\S+)?|s|sec|min|h|p\.?u\.?"
+    r"|%|-|[ymdhs:/. -]{5,}"
+)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|gesamt|average|avg|mean|min|max|minimum|maximum|count)\W*"
+)
+_PREAMBLE_ROWS = 30
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table lies. The lists have one entry a column."""
+
+    start: int  # position of the first row of data
+    header: list[str]  # blank where there is none
+    units: list[str]  # from a row of units under the header
+    kinds: list[str]  # what most of the cells hold: "time", "number", "text" or "blank"
+    title: str  # the text above the header
+
+
+def find_by_values(rows: list[Row]) -> Layout | None:
+    """Locate a table of times and numbers, which need not have a header."""
+    grid = _kind_grid(rows)
+    filled = [row for row in grid if set(row) - {"blank"}]
+    # The later rows show what data looks like, as the first ones may be titles.
+    valued = [row for row in filled if set(row) & {"time", "number"}]
+    kinds = _column_kinds(valued[len(valued) // 3 :])
+    wanted = "time" if "time" in kinds else "number"
+    keys = [column for column, found in enumerate(kinds) if found == wanted]
+    keys = keys[:1] if wanted == "time" else keys
+    is_data = [any(row[key] == wanted for key in keys) for row in grid]
+    starts = (at for at, found in enumerate(is_data) if found and not _is_detail(grid, is_data, at))
+    start = next(starts, None)
+    if start is None:
+        return None
+    return _layout(rows, _header_position(rows[:start], kinds), start, kinds)
+
+
+def find_by_names(rows: list[Row], names: Collection[str]) -> Layout | None:
+    """Locate a table under the row that has most of the snake-case `names`."""
+    scores = [len({snake(cell) for cell in row} & set(names)) for row in rows]
+    if not any(scores):
+        return None
+    header = scores.index(max(scores))
+    start = header + 1
+    if start < len(rows) and max(scores) > 1 and _is_units(rows[start]):
+        start += 1
+    return _layout(rows, header, start, _column_kinds(_kind_grid(rows)[start:]))
+
+
+def is_footer(row: Row, kinds: list[str], text_is_data: bool) -> bool:
+    """Tell whether a row at the end of a table is a summary or a remark."""
+    cells = [cell for cell in row if label(cell)]
+    if not cells or folded(cells[0]).startswith(("```", "# ")):
+        return True
+    if any(_SUMMARY.fullmatch(folded(cell)) for cell in (cells[:1] if text_is_data else cells)):
+        return True
+    if text_is_data:
+        return len(cells) == 1 and len(label(cells[0]).split()) > 4
+    if "time" in kinds:
+        time = row[kinds.index("time")]
+        return kind(time) != "time" and not label(time)[:1].isdigit() and kind(cells[0]) == "text"
+    return all(kind(cell) == "text" for cell in cells) and not label(cells[0])[0].isdigit()
+
+
+def _kind_grid(rows: list[Row]) -> list[list[str]]:
+    width = max(map(len, rows), default=0)
+    return [[kind(cell) for cell in row] + ["blank"] * (width - len(row)) for row in rows]
+
+
+def _column_kinds(grid: list[list[str]]) -> list[str]:
+    """Return each column's usual kind. A few stray cells do not make a column."""
+    kinds = []
+    for column in zip(*grid, strict=True):
+        counts = Counter(found for found in column if found != "blank")
+        is_used = 2 * counts.total() >= len(column)
+        kinds.append(counts.most_common(1)[0][0] if is_used else "blank")
+    return kinds
+
+
+def _is_detail(grid: list[list[str]], is_data: list[bool], at: int) -> bool:
+    """Tell whether a row is an export's detail above the header, as "Created, 2024-01-31" is."""
+    cells = [found for found in grid[at] if found != "blank"]
+    if cells[0] != "text":
+        return False
+    later = range(at + 1, min(len(grid), _PREAMBLE_ROWS))
+    return any(not is_data[i] and "text" in grid[i] and any(is_data[i:]) for i in later)
+
+
+def _is_units(row: Row) -> bool:
+    cells = [folded(cell) for cell in row if label(cell)]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def _header_position(above: list[Row], kinds: list[str]) -> int | None:
+    """Return the last row that names most of the columns in use, a row of units aside."""
+    used = [column for column, found in enumerate(kinds) if found != "blank"]
+    scores = [sum(bool(label(row[c])) for c in used if c < len(row)) for row in above]
+    full = [at for at, score in enumerate(scores) if score and score >= len(used) - 1]
+    full = full or [at for at, score in enumerate(scores) if 2 * score > len(used)]
+    if len(full) > 1 and full[-2] == full[-1] - 1 and _is_units(above[full[-1]]):
+        return full[-2]
+    return full[-1] if full else None
+
+
+def _layout(rows: list[Row], header: int | None, start: int, kinds: list[str]) -> Layout:
+    used = [column for column, found in enumerate(kinds) if found != "blank"]
+    names = [] if header is None else [label(cell) for cell in rows[header]]
+    width = len(names) or used[-1] + 1
+    below = [] if header is None else [row for row in rows[header + 1 : start] if _is_units(row)]
+    units = [label(cell) for cell in below[0]] if below else []
+    title = " ".join(
+        label(cell) for row in rows[: start if header is None else header] for cell in row
+    )
+
+    def fit(items: list[str], filler: str) -> list[str]:
+        return (items + [filler] * width)[:width]
+
+    return Layout(start, fit(names, ""), fit(units, ""), fit(kinds, "blank"), title)

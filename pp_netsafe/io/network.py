@@ -1,0 +1,119 @@
+"""Read a pandapower net from pandapower's or MATPOWER's files."""
+
+import json
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.converter.pypower import from_ppc
+
+from pp_netsafe.errors import InputError
+from pp_netsafe.io import files, matpower
+from pp_netsafe.io.sources import open_sheets
+
+MAX_BYTES = 250 * files.MB
+
+_PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
+_GEN_COLUMNS, _BRANCH_COLUMNS, _TAP = 21, 13, 8
+
+
+def read_network(path: files.FilePath) -> pp.pandapowerNet:
+    """Return the net in a pandapower .json or .xlsx file, or a MATPOWER .m or .mat file.
+
+    MATPOWER's bus n gets the index n − 1, as in pandapower's `from_mpc`. A pickle is refused,
+    because loading one runs whatever code it holds.
+    """
+    file = files.existing_file(path, MAX_BYTES)
+    suffix = file.suffix.lower()
+    if suffix in _PICKLE_SUFFIXES or re.match(rb"\x80[\x02-\x05]", files.first_bytes(file)):
+        raise InputError(
+            f"{file} is a pickle, which can run any code when it is loaded. If you trust it, "
+            "convert it: pandapower.to_json(pandapower.from_pickle(path), 'net.json')."
+        )
+    readers = {".json": _from_json, ".xlsx": _from_excel, ".m": _from_m, ".mat": _from_mat}
+    if suffix not in readers:
+        raise InputError(
+            f"{file} is not named as a network file. Give pandapower's .json or .xlsx, "
+            "or MATPOWER's .m or .mat."
+        )
+    with _quietly(file):
+        net = readers[suffix](file)
+    if not isinstance(net, pp.pandapowerNet) or not isinstance(net.get("bus"), pd.DataFrame):
+        raise _not_a_net(file, "to_json")
+    if net.bus.empty:
+        raise InputError(f"{file} holds a net without buses. Check that it is the right file.")
+    return net
+
+
+@contextmanager
+def _quietly(file: Path) -> Iterator[None]:
+    """Hide the converters' remarks on their own internals, and name the file if they fail."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # pandapower raises every type, UserWarning included
+        raise InputError(
+            f"{file} cannot be loaded by pandapower {pp.__version__} "
+            f"({type(error).__name__}: {str(error)[:300]}). Save it again from its source."
+        ) from error
+    finally:
+        logging.disable(disabled)
+
+
+def _not_a_net(file: Path, writer: str) -> InputError:
+    return InputError(f"{file} is not a pandapower net. Write one with pandapower.{writer}.")
+
+
+def _from_json(file: Path) -> pp.pandapowerNet:
+    text = re.sub(r"\A\s*```\w*|```\s*\Z", "", files.read_text(file))
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{file}, line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}, at "
+            f"{text[max(error.pos - 10, 0) : error.pos + 20]!r}. Correct it, or save the net again."
+        ) from None
+    is_net = isinstance(content, dict) and (
+        content.get("_class") == "pandapowerNet" or {"bus", "line", "version"} <= content.keys()
+    )
+    if not is_net:
+        raise _not_a_net(file, "to_json")
+    return pp.from_json_string(text, convert=True)
+
+
+def _from_excel(file: Path) -> pp.pandapowerNet:
+    if not files.is_workbook(file):
+        raise InputError(f"{file} is not an .xlsx workbook. Write one with pandapower.to_excel.")
+    with open_sheets(file) as sheets:
+        if not {"bus", "parameters"} <= {sheet.title for sheet in sheets}:
+            raise _not_a_net(file, "to_excel")
+    return pp.from_excel(str(file))
+
+
+def _from_m(file: Path) -> pp.pandapowerNet:
+    return _from_case(matpower.read_m(file))
+
+
+def _from_mat(file: Path) -> pp.pandapowerNet:
+    return _from_case(matpower.read_mat(file))
+
+
+def _from_case(case: matpower.Case) -> pp.pandapowerNet:
+    for name, width in (("gen", _GEN_COLUMNS), ("branch", _BRANCH_COLUMNS)):
+        case[name] = np.pad(case[name], [(0, 0), (0, max(width - case[name].shape[1], 0))])
+    case["bus"][:, 0] -= 1
+    case["gen"][:, 0] -= 1
+    case["branch"][:, :2] -= 1
+    case["branch"][case["branch"][:, _TAP] == 0, _TAP] = 1  # MATPOWER's 0 means no transformer
+    return from_ppc(case)

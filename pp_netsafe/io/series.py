@@ -1,0 +1,135 @@
+"""One value over time: what the signal and the ambient readers share."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pp_netsafe.errors import InputError, listed
+from pp_netsafe.io.files import option
+from pp_netsafe.io.table import Floats, Table
+from pp_netsafe.io.times import (
+    DAY_S,
+    EPOCH,
+    Times,
+    parse_times,
+    start_seconds,
+    time_cells,
+    time_columns,
+)
+
+Day = str | int | dt.date
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A file's samples in order of time. Times count from midnight of the first or chosen day."""
+
+    time_s: Floats  # runs on evenly through a clock change, if the file has UTC offsets
+    clock_s: Floats
+    values: Floats
+    lines: NDArray[np.int64]
+    times: Times
+
+    def locate(self, start: str | float | dt.time) -> float:
+        """Return the time at which the clock first shows `start`."""
+        clock_s = start_seconds(start)
+        is_tomorrow = clock_s < self.clock_s[0] and clock_s + DAY_S <= self.clock_s[-1]
+        if self.times.has_clock and is_tomorrow:
+            clock_s += DAY_S
+        at = min(np.searchsorted(np.maximum.accumulate(self.clock_s), clock_s), len(self.lines) - 1)
+        return float(clock_s + self.time_s[at] - self.clock_s[at])
+
+
+def find_time(table: Table) -> list[int]:
+    """Return the time columns. Without a telling header, a first column that rises is the time."""
+    numeric = [column for column, kind in enumerate(table.kinds) if kind == "number"]
+    if (found := time_columns(table)) or len(numeric) < 2:
+        return found
+    for column in numeric:
+        texts = pd.Series([str(row[column]).replace(",", ".") for row in table.sample])
+        values = pd.to_numeric(texts, errors="coerce").dropna()
+        if len(values) > 1 and (values.diff().iloc[1:] > 0).mean() >= 0.9 and values.min() >= 0:
+            return [column]
+    return []
+
+
+def value_columns(table: Table, time: list[int]) -> list[int]:
+    """Return the columns of numbers. Beside columns with a name, those without are strays."""
+    found = [c for c, kind in enumerate(table.kinds) if kind == "number" and c not in time]
+    named = [c for c, kind in enumerate(table.kinds) if kind == "blank" and table.header[c]]
+    return [column for column in found if table.header[column]] or found or named
+
+
+def choose_column(table: Table, columns: list[int], name: str | None, *hints: str) -> int:
+    """Return the column called `name`, or else the only one, or the only one that fits a hint."""
+    if name is not None:
+        return table.find_column(name)
+    for hint in ("", *hints):
+        fitting = [column for column in columns if re.search(hint, table.heading(column))]
+        if len(fitting) == 1:
+            return fitting[0]
+    if not columns:
+        raise InputError(f"{table.name} has no column of values beside the time. Add one.")
+    raise InputError(
+        f"{table.name} has numbers in the columns {listed(map(table.column_name, columns))}. "
+        f"Choose one by its header with {option('column')}."
+    )
+
+
+def choose_day(table: Table, day: Day | None, days: Floats) -> float:
+    """Return the one of `days`, which count from 1970, that is a date or a day of the month."""
+    dates = [EPOCH + dt.timedelta(days=number) for number in np.unique(days)]
+    text = f"{day:%Y-%m-%d}" if isinstance(day, dt.date) else str(day).strip()
+    found = [
+        date for date in dates if day is None or text.lstrip("0") in (str(date), str(date.day))
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"{table.name} holds {len(dates)} day(s), from {dates[0]} to {dates[-1]}"
+            f"{'' if day is None else f', and {day!r} does not name one of them'}. "
+            f"Choose one, as in {option('day', str(dates[0]))}."
+        )
+    return (found[0] - EPOCH).days
+
+
+def read_samples(
+    table: Table, time: list[int], column: int, day: Day | None, date_order: str | None
+) -> Samples:
+    """Read one column against the time. `day` picks the midnight that times count from."""
+    block = table.read(time if table.kinds[time[0]] == "time" else ())
+    block = block[block[[*time, column]].notna().any(axis=1)]  # the rest hold only stray cells
+    if block.empty:
+        raise InputError(f"{table.name} has a header but no data. Export it again.")
+    codes, distinct = time_cells(block, time)
+    stamps = pd.Series(np.array(distinct, dtype=object)[codes], block.index, name=time[0])
+    times = parse_times(table, stamps, date_order, dates_matter=day is not None)
+    clock_s = times.local_s
+    if times.has_dates:
+        days = clock_s // DAY_S
+        clock_s = clock_s - DAY_S * (days.min() if day is None else choose_day(table, day, days))
+    elif day is not None:
+        raise InputError(f"{table.name} has no dates. Leave out {option('day')}.")
+    elif times.has_clock:
+        clock_s = clock_s + DAY_S * np.cumsum(np.diff(clock_s, prepend=clock_s[0]) < -DAY_S / 2)
+    time_s = clock_s
+    if times.offset_s is not None:
+        time_s = clock_s - (times.offset_s - times.offset_s[np.argmin(np.abs(clock_s))])
+    order = np.argsort(time_s, kind="stable")
+    values, lines = table.numbers(block[column]), block.index.to_numpy()
+    return Samples(time_s[order], clock_s[order], values[order], lines[order], times)
+
+
+def refuse_repeats(table: Table, slots: Floats, values: Floats, lines: NDArray[np.int64]) -> None:
+    """Refuse two different values for one time. `slots` is sorted."""
+    clash = np.flatnonzero((np.diff(slots) == 0) & (np.diff(values) != 0))
+    if len(clash):
+        at = clash[0]
+        raise InputError(
+            f"{table.name}, lines {lines[at]} and {lines[at + 1]} give {values[at]:g} and "
+            f"{values[at + 1]:g} for the same time. Remove one. If a clock change repeats the "
+            "hour, add UTC offsets to the times; if the times lack their seconds, add those."
+        )

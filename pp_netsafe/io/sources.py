@@ -1,0 +1,215 @@
+"""The raw cells of a delimited text file or of a worksheet, in blocks of bounded size."""
+
+import csv
+import datetime as dt
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import openpyxl
+import pandas as pd
+
+from pp_netsafe.errors import InputError
+from pp_netsafe.io.cells import MISSING, kind
+from pp_netsafe.io.files import LEGACY_ENCODING, MB, detect_encoding, reading
+
+Row = list[Any]
+
+HEAD_ROWS = 200
+MAX_COLUMNS = 16_384
+BLOCK_CHARS = 16 * MB
+BLOCK_CELLS = 1_000_000
+_HEAD_CHARS = 2 * MB
+_UNUSED = "\x1f"  # stands in for a separator or a decimal mark that the file does not have
+_MISSING_SPELLINGS = sorted(
+    {spelling for word in MISSING for spelling in (word, word.upper(), word.title())} | {"NaN"}
+)
+
+
+class TextSource:
+    """A CSV file, or a text file with another separator. `head` holds its first rows."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path = path
+        self.name = str(path)
+        self.encoding = detect_encoding(path, encoding)
+        with self._open() as stream:
+            lines = stream.readlines(_HEAD_CHARS)[:HEAD_ROWS]
+        lines = [line.replace("\0", "") for line in lines]
+        self.separator = _separator(lines)
+        self.head = list(self._rows(iter(lines)))
+
+    def blocks(
+        self, start: int, width: int, text: Collection[int], decimal: str | None
+    ) -> Iterator[pd.DataFrame]:
+        """Yield the rows from `start` on, indexed by line. The `text` columns stay text."""
+        line = start + 1
+        with self._open() as stream:
+            for _ in itertools.islice(self._rows(s.replace("\0", "") for s in stream), start):
+                pass
+            for chunk in _chunks(stream):
+                block = self._parse(chunk, width + 1, text, decimal, line)
+                block.index = pd.RangeIndex(line, line + len(block))
+                line += len(block)
+                self._refuse_spill(block[block[width].notna()], width)
+                yield block.drop(columns=width)
+
+    @contextmanager
+    def _open(self) -> Iterator[TextIO]:
+        encoding = self.encoding or LEGACY_ENCODING
+        with reading(self.path), self.path.open(encoding=encoding, errors="replace") as stream:
+            yield stream
+
+    def _rows(self, lines: Iterator[str]) -> Iterator[Row]:
+        try:
+            yield from csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+        except csv.Error as error:
+            raise InputError(f"{self.name} is not a table: {error}. Save it as CSV.") from error
+
+    def _parse(
+        self, chunk: str, width: int, text: Collection[int], decimal: str | None, line: int
+    ) -> pd.DataFrame:
+        # A header of our own fixes the width, however ragged the rows are. Without a known
+        # decimal mark, only whole numbers are converted here, and the rest is left as text.
+        header = self.separator.join(f"c{column}" for column in range(width))
+        try:
+            block = pd.read_csv(
+                io.BytesIO(f"{header}\n{chunk}".replace("\0", "").encode()),
+                sep=self.separator,
+                decimal=decimal if decimal and decimal != self.separator else "\x1e",
+                usecols=range(width),
+                index_col=False,
+                dtype={f"c{column}": object for column in text},
+                na_values={
+                    f"c{column}": [""] if column in text else _MISSING_SPELLINGS
+                    for column in range(width)
+                },
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+            )
+        except pd.errors.ParserError as error:
+            lines = enumerate(chunk.split("\n"), line)
+            line = next((number for number, row in lines if row.count('"') % 2), line)
+            raise InputError(
+                f"{self.name}, line {line}: a quotation mark is never closed. Close or remove it."
+            ) from error
+        return block.set_axis(range(width), axis=1)
+
+    def _refuse_spill(self, rows: pd.DataFrame, width: int) -> None:
+        """Refuse a row that a separator inside a value has pushed past the last column."""
+        for line, cell in rows[width].items():
+            if kind(cell) in ("number", "time"):
+                raise InputError(
+                    f"{self.name}, line {line} has more cells than the {width} of the header. "
+                    f"Put a value that holds {self.separator!r} in quotes, or name every column."
+                )
+
+
+def _chunks(stream: TextIO) -> Iterator[str]:
+    """Yield whole rows. A short remainder joins the last chunk, so a footer is never split."""
+    chunk = stream.read(BLOCK_CHARS) + stream.readline()
+    while chunk:
+        following = stream.read(BLOCK_CHARS) + stream.readline()
+        inside_quotes = chunk.count('"') % 2 and len(chunk) < 3 * BLOCK_CHARS
+        if following and (inside_quotes or len(following) < BLOCK_CHARS // 100):
+            chunk += following
+        else:
+            yield chunk
+            chunk = following
+
+
+def _separator(lines: list[str]) -> str:
+    if lines and (declared := re.fullmatch(r'"?sep=([^\w"])"?\n', lines[0], re.IGNORECASE)):
+        return declared[1]
+    bare = [re.sub(r'"[^"]*"', "q", line).strip(" \n") for line in lines if line.strip()]
+    counts = {mark: sum(mark in line for line in bare) for mark in "\t;|,"}
+    # The comma comes last, as it may be the decimal mark between other separators.
+    for mark, count in counts.items():
+        if 2 * count >= max(len(bare), 1) and 3 * count >= 2 * max(counts.values()):
+            return _UNUSED if mark == "," and _is_decimal_comma_column(bare) else mark
+    spaced = sum(" " in line and kind(line.split()[-1]) == "number" for line in bare)
+    if 2 * spaced > len(bare):
+        return " "
+    return _UNUSED if _is_decimal_comma_column(bare) else ","
+
+
+def _is_decimal_comma_column(lines: list[str]) -> bool:
+    """Tell one column of "0,25" from two columns, which have two names or a rising time."""
+    pairs = [re.fullmatch(r"([-−+]?\d+),\d+", line) for line in lines if "," in line]
+    if not pairs or not all(pairs):
+        return False
+    wholes = [pair[1] for pair in pairs if pair]
+    return len(set(wholes)) < len(wholes) or any(whole[0] in "-−" for whole in wholes)
+
+
+class SheetSource:
+    """One worksheet of an open workbook. `head` holds its first rows."""
+
+    encoding = "utf-8"
+    separator = None
+
+    def __init__(self, path: Path, sheet: Any) -> None:
+        self.path = path
+        self.title = sheet.title
+        self.name = f"{path}, sheet {sheet.title!r}"
+        self._sheet = sheet
+        sheet.reset_dimensions()  # some exporters state a wrong size, which would cut rows off
+        self.head = self._take(sheet.iter_rows(values_only=True), HEAD_ROWS)
+
+    def blocks(
+        self, start: int, width: int, text: Collection[int], decimal: str | None
+    ) -> Iterator[pd.DataFrame]:
+        """Yield the rows from `start` on, indexed by line. Cells keep the type that they have."""
+        line = start + 1
+        rows = self._sheet.iter_rows(min_row=line, max_col=width, values_only=True)
+        size = max(BLOCK_CELLS // width, 1)
+        cells = self._take(rows, size)
+        while cells:
+            following = self._take(rows, size)
+            if len(following) < HEAD_ROWS:  # so that a footer is never split
+                cells, following = cells + following, self._take(rows, size)
+            yield pd.DataFrame(cells, index=pd.RangeIndex(line, line + len(cells)), dtype=object)
+            line, cells = line + len(cells), following
+
+    def _take(self, rows: Iterator[tuple[Any, ...]], count: int) -> list[Row]:
+        with workbook_errors(self.path):
+            return [[_plain(cell) for cell in row] for row in itertools.islice(rows, count)]
+
+
+def _plain(cell: Any) -> Any:
+    """Spell a spreadsheet's times as text, so that one parser reads both kinds of file."""
+    if cell is None or type(cell) in (float, int, str):
+        return cell
+    if isinstance(cell, dt.timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return str(cell)
+
+
+@contextmanager
+def workbook_errors(path: Path) -> Iterator[None]:
+    """Name the file when openpyxl fails on it, and hide its remarks on styles."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            yield
+        except Exception as error:  # damage surfaces as zip, zlib, XML, key and type errors
+            raise InputError(f"{path} is a damaged workbook ({error}). Save it again.") from error
+
+
+@contextmanager
+def open_sheets(path: Path) -> Iterator[list[SheetSource]]:
+    """Open a workbook, and yield its worksheets."""
+    # Given a name instead of a stream, openpyxl would judge the file by its suffix.
+    with reading(path), path.open("rb") as stream:
+        with workbook_errors(path):
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        with closing(book):
+            yield [SheetSource(path, sheet) for sheet in book.worksheets]

@@ -1,0 +1,206 @@
+"""The one way in for tables: every reader gets its cells, numbers and labels from here."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pp_netsafe import checks
+from pp_netsafe.errors import InputError, listed
+from pp_netsafe.io import cells, files
+from pp_netsafe.io.layout import Layout, find_by_names, find_by_values, is_footer
+from pp_netsafe.io.sources import MAX_COLUMNS, SheetSource, TextSource, open_sheets
+
+Floats = NDArray[np.float64]
+
+# Western names have an accent here and there. Other scripts, misread, give runs and symbols.
+_GARBLED = re.compile(r"[^\0-\x7f]{3}|[^\0-\x7f°À-ÖØ-öø-ÿŒœŠšŽž]")
+
+
+class Table:
+    """A table in a file. Columns go by position, and rows by their line in the file."""
+
+    def __init__(
+        self, source: TextSource | SheetSource, layout: Layout, decimal: str | None, named: bool
+    ) -> None:
+        self.name = source.name
+        self.header = layout.header
+        self.units = layout.units
+        self.kinds = layout.kinds
+        self.title = layout.title
+        width = len(self.header)
+        self.sample = [(row + [None] * width)[:width] for row in source.head[layout.start :]]
+        self._source = source
+        self._start = layout.start
+        self._named = named
+        if decimal is None:
+            default = "." if source.separator == "," else None
+            self._style = cells.number_style((c for row in self.sample for c in row), default)
+        else:
+            self._style = cells.NumberStyle(checks.choice("decimal", decimal, [".", ","]), True)
+
+    def heading(self, column: int) -> str:
+        """Return the column's name and its entry in the row of units, in lower case."""
+        return cells.folded(f"{self.header[column]} {self.units[column]}")
+
+    def column_name(self, column: int) -> str:
+        """Return the column as a message names it."""
+        return repr(self.header[column]) if self.header[column] else str(column + 1)
+
+    def find_column(self, name: str) -> int:
+        """Return the position of the column that the option `column` names."""
+        names = [cells.snake(header) for header in self.header]
+        if not cells.snake(name) or names.count(cells.snake(name)) != 1:
+            raise InputError(
+                f"{self.name} has no single column {name!r}. Set {files.option('column')} to one "
+                f"of its headers: {listed(map(repr, filter(None, self.header))) or 'it has none'}."
+            )
+        return names.index(cells.snake(name))
+
+    def error(self, line: int, column: int, cell: Any, problem: str) -> InputError:
+        """Return the error for one cell. `problem` continues the sentence and gives the fix."""
+        return InputError(
+            f"{self.name}, line {line}, column {self.column_name(column)}: "
+            f"{cells.label(cell)[:60]!r} {problem}."
+        )
+
+    def blocks(self, text: Collection[int] = ()) -> Iterator[pd.DataFrame]:
+        """Yield the data without empty rows or a footer. The `text` columns stay text."""
+        raw = self._source.blocks(self._start, len(self.header), text, self._style.decimal)
+        filled = (block for block in map(_without_empty_rows, raw) if len(block))
+        block = next(filled, pd.DataFrame())
+        for following in filled:
+            yield block
+            block = following
+        end = len(block)
+        while end and is_footer(block.iloc[end - 1].tolist(), self.kinds, self._named):
+            end -= 1
+        if not end:
+            raise InputError(f"{self.name} has a header but no data. Export it again.")
+        yield block.iloc[:end]
+
+    def read(self, text: Collection[int] = ()) -> pd.DataFrame:
+        """Return all the data at once."""
+        return pd.concat([block.astype(object) for block in self.blocks(text)])
+
+    def numbers(self, column: pd.Series) -> Floats:
+        """Return a column of a block as floats, with NaN where a value is missing."""
+        if column.dtype == object:
+            column = column.infer_objects()
+        if column.dtype.kind in "fiu":
+            values = column.to_numpy(dtype=float)
+        else:
+            codes, distinct = pd.factorize(column)
+            parsed = np.full(len(distinct) + 1, np.nan)  # the code of a missing cell is -1
+            for code, cell in enumerate(distinct):
+                try:
+                    parsed[code] = cells.to_number(cell, self._style)
+                except (ValueError, OverflowError) as problem:
+                    line = column.index[np.argmax(codes == code)]
+                    raise self.error(line, column.name, cell, str(problem)) from None
+            values = parsed[codes]
+        if (huge := np.abs(values) > 1e30).any():
+            line = column.index[np.argmax(huge)]
+            raise self.error(line, column.name, column[line], "is not finite. Correct it")
+        return values
+
+    def check_names(self, names: Collection[str]) -> None:
+        """Speak up if names that the caller will return rest on a guess of the code page."""
+        if self._source.encoding not in (None, "utf-8"):
+            doubtful = [name for name in names if "\ufffd" in name]
+        else:
+            is_guess = self._source.encoding is None
+            doubtful = [name for name in names if is_guess and not name.isascii()]
+        remedy = (
+            f"Save it as UTF-8, or name its code page, as in {files.option('encoding', 'cp1251')}."
+        )
+        if garbled := [name for name in doubtful if _GARBLED.search(name)]:
+            raise InputError(f"{self.name} has an unknown encoding: {garbled[0]!r}. {remedy}")
+        if doubtful:
+            files.warn(
+                f"{self.name} is not UTF-8, and was read as Western European: {doubtful[0]!r}. "
+                f"Is that wrong? {remedy}"
+            )
+
+
+@contextmanager
+def open_table(
+    path: files.FilePath,
+    max_bytes: int,
+    *,
+    names: Collection[str] = (),
+    sheet: str | None = None,
+    usual_sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Iterator[Table]:
+    """Open the table in a text file or a workbook.
+
+    A table with known column `names` is found by its header, and any other by its times and
+    numbers. Of several sheets with a table, `sheet` or else `usual_sheet` is read.
+    """
+    file = files.existing_file(path, max_bytes)
+    if not files.is_workbook(file):
+        if sheet is not None:
+            raise InputError(f"{file} is not a workbook. Leave out {files.option('sheet')}.")
+        yield _table(TextSource(file, encoding), names, decimal)
+        return
+    with open_sheets(file) as sheets:
+        yield _table(_choose_sheet(sheets, names, sheet, usual_sheet, str(file)), names, decimal)
+
+
+def _find(source: TextSource | SheetSource, names: Collection[str]) -> Layout | None:
+    if max(map(len, source.head), default=0) > MAX_COLUMNS:
+        raise InputError(f"{source.name} has more columns than the limit of {MAX_COLUMNS:,}.")
+    return find_by_names(source.head, names) if names else find_by_values(source.head)
+
+
+def _table(source: TextSource | SheetSource, names: Collection[str], decimal: str | None) -> Table:
+    layout = _find(source, names)
+    if layout is None:
+        wanted = f"a header with the column {next(iter(names))!r}" if names else "rows of numbers"
+        first = next((row for row in source.head if any(map(cells.label, row))), [])
+        begins = listed((repr(cells.label(cell)[:40]) for cell in first), 4) or "blank lines"
+        raise InputError(f"{source.name} has no data: it needs {wanted}, and begins with {begins}.")
+    return Table(source, layout, decimal, bool(names))
+
+
+def _choose_sheet(
+    sheets: list[SheetSource],
+    names: Collection[str],
+    sheet: str | None,
+    usual: str | None,
+    file: str,
+) -> SheetSource:
+    wanted = usual if sheet is None else sheet
+    for source in sheets:
+        if wanted is not None and cells.folded(source.title) == cells.folded(wanted):
+            return source
+    if sheet is None and sheets:
+        layouts = [(source, _find(source, names)) for source in sheets]
+        tables = [s for s, found in layouts if found and (names or len(s.head) > found.start + 1)]
+        if len(tables) <= 1:
+            return (tables or sheets)[0]
+        sheets = tables
+    raise InputError(
+        f"{file} has the sheets {listed(repr(source.title) for source in sheets)}"
+        f"{'' if sheet is None else f', but no {sheet!r}'}. Choose with {files.option('sheet')}."
+    )
+
+
+def _without_empty_rows(block: pd.DataFrame) -> pd.DataFrame:
+    # Each column narrows the candidates, so a full table costs one pass over one column.
+    empty = np.arange(len(block))
+    for column in sorted(block.columns, key=lambda c: block[c].dtype.kind not in "fiu"):
+        values = block[column].to_numpy()[empty]
+        if values.dtype == object:
+            empty = empty[np.array([not cells.label(cell) for cell in values], dtype=bool)]
+        else:
+            empty = empty[pd.isna(values)]
+        if not len(empty):
+            return block
+    return block.drop(index=block.index[empty])

@@ -1,0 +1,249 @@
+"""Times as files spell them: seconds, clock times, timestamps and spreadsheet serial numbers."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pp_netsafe import checks
+from pp_netsafe.errors import InputError
+from pp_netsafe.io import cells
+from pp_netsafe.io.files import option
+from pp_netsafe.io.table import Floats, Table
+
+DAY_S = 86_400
+EPOCH = dt.date(1970, 1, 1)
+_SERIAL_OF_EPOCH = 25_569
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
+_ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7}
+_ZONE_HOURS |= {"mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11}
+_UNIT_S = {"ms": 1e-3, "s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1, "min": 60}
+_UNIT_S |= {"minute": 60, "minutes": 60, "h": 3600, "hr": 3600, "hour": 3600, "hours": 3600}
+_TIME_WORDS = {"t", "time", "timestamp", "datetime", "date", "zeit", "datum"}
+
+
+@dataclass(frozen=True)
+class Times:
+    """Parsed times. With dates they count from 1970, and otherwise from midnight or from 0."""
+
+    local_s: Floats  # as the clock on the wall shows
+    offset_s: Floats | None = None  # ahead of UTC, where the file says
+    has_dates: bool = False
+    has_clock: bool = True
+    has_unit: bool = True  # False for bare numbers, which are taken as seconds
+
+
+def time_columns(table: Table) -> list[int]:
+    """Return the column of times, or a column of dates and one of clock times, or nothing."""
+    found = [column for column, kind in enumerate(table.kinds) if kind == "time"]
+    if not found:
+        named = (c for c, kind in enumerate(table.kinds) if kind == "number")
+        return [column for column in named if _names_a_time(table.header[column])][:1]
+    # Of an interval's two ends, or of UTC and local time, the start and local time serve best.
+    found.sort(key=lambda column: bool(re.search("end|utc|gmt|^to$", table.heading(column))))
+    parts = {column: _parts(table, column) for column in found}
+    stamps = [column for column in found if parts[column] == {"date", "clock"}]
+    dates = [column for column in found if parts[column] == {"date"}]
+    clocks = [column for column in found if parts[column] == {"clock"}]
+    return stamps[:1] or dates[:1] + clocks[:1] or found[:1]
+
+
+def time_cells(block: pd.DataFrame, columns: list[int]) -> tuple[NDArray[np.intp], list[Any]]:
+    """Return each row's code and the distinct times, so that each is parsed only once."""
+    codes, distinct = pd.factorize(block[columns[0]], use_na_sentinel=False)
+    if len(columns) == 1:
+        return codes, [cell if cell == cell else None for cell in distinct.tolist()]
+    clock_codes, clocks = pd.factorize(block[columns[1]], use_na_sentinel=False)
+    days = [cells.label(cell).removesuffix(" 00:00:00") for cell in distinct]
+    hours = [re.sub(r"^1(899|90\d)-\S+ ", "", cells.label(cell)) for cell in clocks]
+    codes, pairs = pd.factorize(codes * len(hours) + clock_codes)
+    return codes, [f"{days[p // len(hours)]} {hours[p % len(hours)]}" for p in pairs.tolist()]
+
+
+def parse_times(
+    table: Table, column: pd.Series, date_order: str | None, dates_matter: bool = True
+) -> Times:
+    """Parse cells that are indexed by line and named by their column's position."""
+    if date_order is not None:
+        checks.choice("date_order", date_order, ["dmy", "mdy"])
+    if table.kinds[column.name] != "time":
+        return _from_numbers(table, column)
+    dates, clock_s, offset_s = [], [], []
+    for line, cell in column.items():
+        try:
+            date, seconds, offset = _split(cell)
+        except ValueError as problem:
+            raise table.error(line, column.name, cell, str(problem)) from None
+        dates.append(date)
+        clock_s.append(seconds)
+        offset_s.append(offset)
+    offsets = _all_or_none(table, column, np.array(offset_s), "UTC offset")
+    try:
+        days = parse_dates(dates, date_order, dates_matter)
+    except DateError as problem:
+        at = dates.index(problem.date)
+        raise table.error(column.index[at], column.name, column.iloc[at], str(problem)) from None
+    if _all_or_none(table, column, days, "date") is None:
+        return Times(np.array(clock_s), offsets)
+    return Times(days * DAY_S + clock_s, offsets, has_dates=True)
+
+
+class DateError(ValueError):
+    """A date cannot be read. The message continues a sentence that quotes it."""
+
+    def __init__(self, date: str, problem: str) -> None:
+        super().__init__(problem)
+        self.date = date
+
+
+def parse_dates(dates: Sequence[str], order: str | None, dates_matter: bool = True) -> Floats:
+    """Return days since 1970, or NaN where there is no date.
+
+    Day and month are told apart by all the dates together. Where only the time between the
+    rows matters, an order that gives consecutive days will do.
+    """
+    distinct = list(dict.fromkeys(dates))
+    readings, problems = [], []
+    for candidate in [order] if order else ["dmy", "mdy"]:
+        try:
+            readings.append({date: _day(date, candidate, order is None) for date in distinct})
+        except DateError as problem:
+            problems.append(problem)
+    if not readings:
+        raise max(problems, key=lambda problem: distinct.index(problem.date))
+    differing = [date for date in distinct if abs(readings[0][date] - readings[-1][date]) > 0]
+    if differing:
+        readings = [r for r in readings if np.ptp(list(r.values())) < len(r) and not dates_matter]
+    if not readings:
+        raise DateError(
+            differing[0],
+            f"could have the day or the month first. Say which with "
+            f"{option('date_order', 'dmy')} or {option('date_order', 'mdy')}",
+        )
+    return np.array([readings[0][date] for date in dates], dtype=float)
+
+
+def start_seconds(start: str | float | dt.time) -> float:
+    """Return the option `start`, a clock time or a number of seconds, in seconds."""
+    if not isinstance(start, str | dt.time):
+        return checks.number("start", start, 0)
+    clock = re.fullmatch(cells.CLOCK, cells.folded(start))
+    if not clock:
+        raise InputError(
+            f"start is {start!r}; it must be a clock time, as in {option('start', '13:00')}."
+        )
+    return _clock_seconds(clock)
+
+
+def clock_text(seconds: float) -> str:
+    """Return 46800 as "13:00:00"."""
+    minutes, second = divmod(round(abs(seconds)), 60)
+    return f"{'-' if seconds < 0 else ''}{minutes // 60:02}:{minutes % 60:02}:{second:02}"
+
+
+def usual_step(times_s: Floats) -> float:
+    """Return the usual time between distinct samples, or NaN if there is only one."""
+    steps = np.sort(np.diff(np.unique(times_s)))
+    return float(steps[(len(steps) - 1) // 2]) if len(steps) else np.nan
+
+
+def _names_a_time(header: str) -> bool:
+    name = cells.snake(header)
+    return name in _UNIT_S or bool(set(name.split("_")) & _TIME_WORDS)
+
+
+def _parts(table: Table, column: int) -> set[str]:
+    """Return which of a date and a clock time the column's first rows hold."""
+    matches = [cells.TIME.fullmatch(cells.folded(row[column])) for row in table.sample]
+    found = [match for match in matches if match and match[0]]
+    if not any(match["date"] and not _is_day_zero(match["date"]) for match in found):
+        return {"clock"}
+    has_clock = any(match["hour"] and _clock_seconds(match) for match in found)
+    return {"date", "clock"} if has_clock else {"date"}
+
+
+def _split(cell: Any) -> tuple[str, float, float]:
+    """Return the date as text, the seconds since midnight and the UTC offset."""
+    match = cells.TIME.fullmatch(cells.folded(cell))
+    if not match or not match[0]:
+        raise ValueError("is not a time. Write it as 13:00:00 or as 2024-01-31 13:00:00")
+    seconds = _clock_seconds(match) if match["hour"] else 0.0
+    return match["date"] or "", seconds, _offset(match["zone"]) if match["zone"] else np.nan
+
+
+def _clock_seconds(clock: re.Match[str]) -> float:
+    hour = int(clock["hour"])
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
+    second = float(clock["second"].replace(",", ".")) if clock["second"] else 0.0
+    return hour * 3600 + int(clock["minute"]) * 60 + second
+
+
+def _offset(zone: str) -> float:
+    if zone in _ZONE_HOURS:
+        return _ZONE_HOURS[zone] * 3600
+    match = re.search(r"([+-])(\d\d):?(\d\d)?", zone)
+    if not match:
+        raise ValueError("has an unknown time zone. Write its offset, such as +01:00")
+    return int(f"{match[1]}1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60)
+
+
+def _is_day_zero(date: str) -> bool:
+    """Tell the date that a spreadsheet shows beside a bare time such as 24:00:00."""
+    return bool(re.search(r"\b(1899|190[04])\b", date))
+
+
+def _day(date: str, order: str, points_mean_dmy: bool) -> float:
+    if not date or _is_day_zero(date):
+        return np.nan
+    fields = re.findall(r"\d+", date)
+    if name := re.search("[a-z]{3}", date):
+        day, month, year = fields[0], str(_MONTHS.index(name[0]) + 1), fields[1]
+    elif len(fields[0]) == 4:
+        year, month, day = fields
+    elif order == "dmy" or (points_mean_dmy and "." in date):
+        day, month, year = fields
+    else:
+        month, day, year = fields
+    try:
+        return (dt.date(int(year) + 2000 * (len(year) == 2), int(month), int(day)) - EPOCH).days
+    except ValueError:
+        raise DateError(
+            date, "is no date in the file's order of day and month. Correct it"
+        ) from None
+
+
+def _all_or_none(table: Table, column: pd.Series, values: Floats, what: str) -> Floats | None:
+    lacking = np.isnan(values)
+    if lacking.all():
+        return None
+    if lacking.any():
+        at = int(np.argmax(lacking if lacking.mean() <= 0.5 else ~lacking))
+        problem = f"has {'no' if lacking[at] else 'a'} {what}, unlike other rows. Write them alike"
+        raise table.error(column.index[at], column.name, column.iloc[at], problem)
+    return values
+
+
+def _from_numbers(table: Table, column: pd.Series) -> Times:
+    values = table.numbers(column)
+    if np.isnan(values).any():
+        at = int(np.argmax(np.isnan(values)))
+        raise table.error(column.index[at], column.name, column.iloc[at], "is no time. Fill it in")
+    low, high, step = values.min(), values.max(), usual_step(values)
+    if 9e8 < low < 4e9 or 9e11 < low < 4e12:  # Unix time, in seconds or milliseconds
+        return Times(values / (1e3 if low > 4e9 else 1), np.zeros(len(values)), has_dates=True)
+    words = cells.snake(table.heading(column.name)).split("_")
+    if units := [_UNIT_S[word] for word in words if word in _UNIT_S]:
+        return Times(values * units[-1], has_clock=False)
+    # A spreadsheet counts days, so its steps are far too small to be seconds.
+    if step < 0.05 and low > _SERIAL_OF_EPOCH and high < 80_000:
+        return Times(np.round((values - _SERIAL_OF_EPOCH) * DAY_S), has_dates=True)
+    if step < 0.05 and low >= 0 and high <= 1:
+        return Times(np.round(values * DAY_S))
+    return Times(values, has_clock=False, has_unit=False)
