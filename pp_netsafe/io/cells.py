@@ -67,6 +67,11 @@ def snake(cell: Any) -> str:
     return "_".join(re.findall(r"[^\W_]+", folded(cell)))
 
 
+def squeezed(cell: Any) -> str:
+    """Return "Set-point (°C)" as "setpointc", to match names however they are spaced."""
+    return snake(cell).replace("_", "")
+
+
 def kind(cell: Any) -> str:
     """Return "blank", "number", "time" or "text". A marker such as n/a counts as a number."""
     text = folded(cell)

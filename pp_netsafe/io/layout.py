@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from pp_netsafe.io.cells import folded, kind, label, snake
+from pp_netsafe.io.cells import folded, kind, label, squeezed
 
 Row = list[Any]
 
@@ -50,8 +50,9 @@ def find_by_values(rows: list[Row]) -> Layout | None:
 
 
 def find_by_names(rows: list[Row], names: Collection[str]) -> Layout | None:
-    """Locate a table under the row that has most of the snake-case `names`."""
-    scores = [len({snake(cell) for cell in row} & set(names)) for row in rows]
+    """Locate a table under the row that has most of the `names`."""
+    wanted = set(map(squeezed, names))
+    scores = [len(wanted.intersection(map(squeezed, row))) for row in rows]
     if not any(scores):
         return None
     header = scores.index(max(scores))

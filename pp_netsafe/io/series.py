@@ -40,7 +40,7 @@ class Samples:
         is_tomorrow = clock_s < self.clock_s[0] and clock_s + DAY_S <= self.clock_s[-1]
         if self.times.has_clock and is_tomorrow:
             clock_s += DAY_S
-        at = min(np.searchsorted(np.maximum.accumulate(self.clock_s), clock_s), len(self.lines) - 1)
+        at = np.searchsorted(np.maximum.accumulate(self.clock_s)[:-1], clock_s)
         return float(clock_s + self.time_s[at] - self.clock_s[at])
 
 

@@ -96,7 +96,7 @@ def _untimed_samples(table: Table, column: int, step_s: float, day: Day | None) 
             f"{table.name}, line {lines[skipped[0]] + 1} is empty and was skipped. If a sample is "
             "missing there, write NaN, so that the later ones keep their times."
         )
-    time_s = np.arange(len(lines)) * step_s
+    time_s: Floats = np.arange(len(lines), dtype=np.float64) * step_s
     return Samples(time_s, time_s, values, lines, Times(time_s, has_clock=False))
 
 

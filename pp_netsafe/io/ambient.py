@@ -1,0 +1,94 @@
+"""Read outdoor temperature over time."""
+
+import datetime as dt
+import re
+
+import numpy as np
+import pandas as pd
+
+from pp_netsafe.errors import InputError
+from pp_netsafe.io import series
+from pp_netsafe.io.files import MB, FilePath, option, warn
+from pp_netsafe.io.series import Day, Samples
+from pp_netsafe.io.table import Floats, Table, open_table
+from pp_netsafe.io.times import clock_text, usual_step
+
+MAX_BYTES = 100 * MB
+COLDEST_C, HOTTEST_C = -70.0, 60.0
+
+_FAHRENHEIT = re.compile(r"fahrenheit|(?<![a-z])(deg|te?mp)?f(?![a-z])")
+_KELVIN = re.compile(r"kelvin|(?<![a-z])k(?![a-z])")
+_COLUMN_HINTS = ("temp|tmp|ambient|outdoor|°", "ambient|outdoor|outside|air|dry", "^temp")
+
+
+def read_ambient(
+    path: FilePath,
+    *,
+    start: str | float | dt.time | None = None,
+    day: Day | None = None,
+    sheet: str | None = None,
+    column: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> pd.Series:
+    """Return outdoor temperature in °C, indexed by seconds from `start`.
+
+    The samples need not be regular. If none falls on `start`, the one before it is kept, at a
+    negative time, so that interpolation is right from 0 on. Without `start`, time counts from
+    the first sample, or from midnight of `day`. The options are those of the signal reader.
+    """
+    with open_table(path, MAX_BYTES, sheet=sheet, decimal=decimal) as table:
+        time = series.find_time(table)
+        if not time:
+            raise InputError(f"{table.name} has no column of times. Add one, named time.")
+        columns = series.value_columns(table, time)
+        position = series.choose_column(table, columns, column, *_COLUMN_HINTS)
+        samples = series.read_samples(table, time, position, day, date_order)
+    if not samples.times.has_unit and usual_step(samples.time_s) <= 60:
+        raise InputError(
+            f"{table.name}: the times in column {table.column_name(time[0])} could be seconds, "
+            "minutes or hours. Name the column time_s, time_min or time_h."
+        )
+    time_s, celsius = _known(table, samples, _celsius(table, position, samples))
+    if start is None and day is None:
+        start_s = samples.time_s[0]
+    else:
+        start_s = samples.locate(0 if start is None else start)
+    if not samples.time_s[0] <= start_s <= samples.time_s[-1]:
+        raise InputError(
+            f"{table.name} covers {clock_text(time_s[0])} to {clock_text(time_s[-1])}, but the "
+            f"run starts at {clock_text(start_s)}. Change {option('start')}, or extend the file."
+        )
+    first = max(int(np.searchsorted(time_s, start_s, side="right")) - 1, 0)
+    index = pd.Index(time_s[first:] - start_s, name="time_s")
+    return pd.Series(celsius[first:], index, name="ambient_c")
+
+
+def _celsius(table: Table, column: int, samples: Samples) -> Floats:
+    celsius = samples.values
+    heading = table.heading(column)
+    title_says = re.search(r"°\s?F\b|(?i:fahrenheit)", table.title)
+    if _FAHRENHEIT.search(heading) or (title_says and not re.search(r"[°_(\[]c\b", heading)):
+        celsius = (celsius - 32) / 1.8
+    elif _KELVIN.search(heading):
+        celsius = celsius - 273.15
+    if (wild := (celsius < COLDEST_C) | (celsius > HOTTEST_C)).any():
+        at = np.argmax(wild)
+        problem = "is no outdoor temperature. Correct it, or put the unit (°F or K) in the header"
+        raise table.error(samples.lines[at], column, samples.values[at], problem)
+    return celsius
+
+
+def _known(table: Table, samples: Samples, celsius: Floats) -> tuple[Floats, Floats]:
+    """Return the times and temperatures, without missing values or repeated rows."""
+    known = ~np.isnan(celsius)
+    if not known.any():
+        raise InputError(f"{table.name} has no temperatures. Fill in its column of values.")
+    if not known.all():
+        warn(
+            f"{table.name}: {np.sum(~known)} row(s) without a temperature were left out, "
+            f"the first in line {samples.lines[~known][0]}."
+        )
+    series.refuse_repeats(table, samples.time_s[known], samples.values[known], samples.lines[known])
+    time_s, first = np.unique(samples.time_s[known], return_index=True)
+    return time_s, celsius[known][first]
