@@ -40,6 +40,13 @@ class NumberStyle:
 
     decimal: str | None
     has_thousands: bool = False
+    is_proven: bool = False  # some cell shows the decimal mark beyond doubt
+
+    def for_column(self, cells: Iterable[Any]) -> "NumberStyle":
+        """Take 1,234 as thousands in a column of whole numbers, but not beside 1.235."""
+        if self.is_proven and not any(str(self.decimal) in label(cell) for cell in cells):
+            return NumberStyle(self.decimal, has_thousands=True)
+        return self
 
 
 def label(cell: Any) -> str:
@@ -98,7 +105,7 @@ def number_style(cells: Iterable[Any], default: str | None) -> NumberStyle:
             marks |= set(grouped[2] or {".": ",", ",": "."}.get(grouped[1], ""))
             has_thousands |= grouped[1] in ".,"
     if len(marks) == 1:
-        return NumberStyle(marks.pop(), has_thousands)
+        return NumberStyle(marks.pop(), has_thousands, is_proven=True)
     return NumberStyle(default)
 
 

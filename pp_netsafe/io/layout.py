@@ -11,7 +11,7 @@ from pp_netsafe.io.cells import folded, kind, label, squeezed
 Row = list[Any]
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|units?|[km]?(wh?|varh?|va)(/\S+)?|(°|deg ?)?[cfk](/\S+)?|s|sec|min|h|p\.?u\.?"
+    r"[(\[]\D*[)\]]|units?|[km]?(wh?|varh?|va)(/\S+)?|(°|deg ?)?[cfk](/\S+)?|s|sec|min|h|p\.?u\.?"
     r"|%|-|[ymdhs:/. -]{5,}"
 )
 _SUMMARY = re.compile(
@@ -41,8 +41,19 @@ def find_by_values(rows: list[Row]) -> Layout | None:
     wanted = "time" if "time" in kinds else "number"
     keys = [column for column, found in enumerate(kinds) if found == wanted]
     keys = keys[:1] if wanted == "time" else keys
-    is_data = [any(row[key] == wanted for key in keys) for row in grid]
-    starts = (at for at, found in enumerate(is_data) if found and not _is_detail(grid, is_data, at))
+    is_data = [
+        any(found[key] == wanted for key in keys) and not (at and _is_only_units(rows[at]))
+        for at, found in enumerate(grid)
+    ]
+    if wanted == "time":
+        is_data = [
+            found or _lacks_only_time(row, kinds) for found, row in zip(is_data, rows, strict=True)
+        ]
+    starts = (
+        at
+        for at, found in enumerate(is_data)
+        if found and (grid[at] == kinds or not _is_detail(grid, is_data, at))
+    )
     start = next(starts, None)
     if start is None:
         return None
@@ -67,14 +78,14 @@ def is_footer(row: Row, kinds: list[str], text_is_data: bool) -> bool:
     cells = [cell for cell in row if label(cell)]
     if not cells or folded(cells[0]).startswith(("```", "# ")):
         return True
-    if any(_SUMMARY.fullmatch(folded(cell)) for cell in (cells[:1] if text_is_data else cells)):
+    if "time" in kinds and not text_is_data:
+        time = row[kinds.index("time")]
+        return kind(time) != "time" and not label(time)[:1].isdigit()
+    if _SUMMARY.fullmatch(folded(cells[0])):
         return True
     if text_is_data:
         return len(cells) == 1 and len(label(cells[0]).split()) > 4
-    if "time" in kinds:
-        time = row[kinds.index("time")]
-        return kind(time) != "time" and not label(time)[:1].isdigit() and kind(cells[0]) == "text"
-    return all(kind(cell) == "text" for cell in cells) and not label(cells[0])[0].isdigit()
+    return kind(cells[0]) == "text" and len(cells) == 1 and not label(cells[0])[0].isdigit()
 
 
 def _kind_grid(rows: list[Row]) -> list[list[str]]:
@@ -87,9 +98,19 @@ def _column_kinds(grid: list[list[str]]) -> list[str]:
     kinds = []
     for column in zip(*grid, strict=True):
         counts = Counter(found for found in column if found != "blank")
-        is_used = 2 * counts.total() >= len(column)
+        is_used = 2 * counts.total() > len(column)
         kinds.append(counts.most_common(1)[0][0] if is_used else "blank")
     return kinds
+
+
+def _lacks_only_time(row: Row, kinds: list[str]) -> bool:
+    """Tell a row of data with a faulty time, which must be refused and not pass for a header."""
+    cells = list(zip(kinds, map(label, row), strict=False))
+    time = next((text for usual, text in cells if usual == "time"), "")
+    numbers = (text for usual, text in cells if usual == "number" and kind(text) == "number")
+    if time:
+        return time[0].isdigit() and any(numbers)
+    return any(re.search(r"[.,]\d*[1-9]", text) for text in numbers)  # meters' names are whole
 
 
 def _is_detail(grid: list[list[str]], is_data: list[bool], at: int) -> bool:
@@ -101,6 +122,10 @@ def _is_detail(grid: list[list[str]], is_data: list[bool], at: int) -> bool:
     return any(not is_data[i] and "text" in grid[i] and any(is_data[i:]) for i in later)
 
 
+def _is_only_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(folded(cell)) for cell in row if label(cell))
+
+
 def _is_units(row: Row) -> bool:
     cells = [folded(cell) for cell in row if label(cell)]
     return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
@@ -110,6 +135,11 @@ def _header_position(above: list[Row], kinds: list[str]) -> int | None:
     """Return the last row that names most of the columns in use, a row of units aside."""
     used = [column for column, found in enumerate(kinds) if found != "blank"]
     scores = [sum(bool(label(row[c])) for c in used if c < len(row)) for row in above]
+    # The first column may go without a name. A row that names only that one is a title.
+    scores = [
+        0 if score == 1 < len(used) and any(map(label, row[: used[0] + 1])) else score
+        for row, score in zip(above, scores, strict=True)
+    ]
     full = [at for at, score in enumerate(scores) if score and score >= len(used) - 1]
     full = full or [at for at, score in enumerate(scores) if 2 * score > len(used)]
     if len(full) > 1 and full[-2] == full[-1] - 1 and _is_units(above[full[-1]]):

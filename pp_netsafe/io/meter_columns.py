@@ -15,7 +15,10 @@ UNIT_MW = {"W": 1e-6, "kW": 1e-3, "MW": 1.0, "Wh": 1e-6, "kWh": 1e-3, "MWh": 1.0
 
 _SPELLINGS = {unit.lower(): unit for unit in UNIT_MW}
 # A lone W counts only where a unit would stand, as a meter may be called "Feeder W".
-_UNIT = re.compile(r"(?<![^\W_])(?:[km]wh?|wh)(?![^\W_])|(?:^|(?<=[(\[_/])|(?<=\bin ))w(?=$|[)\]])")
+_UNIT = re.compile(
+    r"(?<![^\W_])(?:[km]wh?|(?<!\b[km] )wh)(?![^\W_])"
+    r"|(?:^|(?<=[(\[_/])|(?<=\bin )|(?<=^p )|(?<=power ))w(?=$|[)\]])"
+)
 _NOT_ACTIVE = re.compile(r"(?<![^\W_])([km]?varh?|[km]vah?|reactive|voltage)(?![^\W_])")
 _METER = re.compile(
     r"(smart)?(meter|z(ä|ae)hler|customer|consumer|household|load|bus|site|device|account|lcl)?"
@@ -54,6 +57,7 @@ def find_columns(table: Table, column: str | None) -> MeterColumns:
         and not _NOT_ACTIVE.search(table.heading(c))
         and not _REMARK.search(table.heading(c))
     ]
+    _refuse_spoilt_readings(table, others)
     meter = _meter_column(table, time, others, values)
     if meter is not None:
         values = [c for c in values if c != meter]
@@ -98,8 +102,16 @@ def column_units(
     return units
 
 
+def _refuse_spoilt_readings(table: Table, columns: list[int]) -> None:
+    """Refuse a column that has a unit but holds text, rather than ignore it as remarks."""
+    for column in columns:
+        if table.kinds[column] == "text" and _units_in(table.heading(column)):
+            table.numbers(table.sample_column(column))
+
+
 def _units_in(text: str) -> set[str]:
-    return {_SPELLINGS[unit] for unit in _UNIT.findall(cells.folded(text))}
+    joined = re.sub(r"(^|[(\[])([km]) (?=wh?\b)", r"\1\2", cells.folded(text))
+    return {_SPELLINGS[unit] for unit in _UNIT.findall(joined)}
 
 
 def _meter_column(
@@ -114,9 +126,10 @@ def _meter_column(
     texts = [c for c in others if table.kinds[c] == "text" and not _REMARK.search(table.heading(c))]
     for column in sorted(named, key=lambda c: "meter" not in table.heading(c)):
         # A column of numbers called "load" may as well hold one meter's readings.
-        names = [cells.label(row[column]) for row in table.sample]
+        names = [cells.label(row[column]).removesuffix(".0") for row in table.sample]
         are_ids = sum(name.isdigit() for name in names) > len(names) / 2
         are_ids &= times_repeat or len(set(names)) <= len(names) / 2
+        are_ids |= cells.squeezed(table.header[column]).endswith(("id", "number"))
         if set(values) - {column} and (column in texts or are_ids):
             return column
     return texts[0] if len(texts) == 1 and (len(values) == 1 or times_repeat) else None

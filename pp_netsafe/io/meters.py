@@ -83,7 +83,7 @@ def read_meter_history(
         blocks, times, meters, row_units = _read_blocks(table, columns)
     units = column_units(table, columns.values, unit, row_units)
     table.check_names(meters)
-    time_cell = pd.Series(list(times.numbers), times.lines, dtype=object, name=columns.time[0])
+    time_cell = pd.Series(list(times.numbers), times.lines, dtype=object, name=columns.time[-1])
     local_s, step_s = _interval_starts(table, time_cell, stamps, zone, date_order)
     index, slots = _grid(table, time_cell, local_s, step_s, len(meters))
     power = _fill(table, blocks, slots, index, meters)
@@ -111,7 +111,7 @@ def _read_blocks(
     """Return the readings in compact form, the distinct times, the meters and the rows' units."""
     blocks, times, meters, units, count = [], _Codes(), _Codes(), set(), 0
     text = [c for c in (columns.meter, columns.unit) if c is not None]
-    text += columns.time if table.kinds[columns.time[0]] == "time" else []
+    text += columns.time if table.kinds[columns.time[-1]] == "time" else []
     for block in table.blocks(text):
         values = np.empty((len(block), len(columns.values)), np.float32, order="F")
         for at, position in enumerate(columns.values):

@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_netsafe.errors import InputError, listed
+from pp_netsafe.io.cells import label
+from pp_netsafe.io.dates import EPOCH
 from pp_netsafe.io.files import option
 from pp_netsafe.io.table import Floats, Table
 from pp_netsafe.io.times import (
     DAY_S,
-    EPOCH,
     Times,
     parse_times,
     start_seconds,
@@ -100,12 +101,13 @@ def read_samples(
     table: Table, time: list[int], column: int, day: Day | None, date_order: str | None
 ) -> Samples:
     """Read one column against the time. `day` picks the midnight that times count from."""
-    block = table.read(time if table.kinds[time[0]] == "time" else ())
+    block = table.read(time if table.kinds[time[-1]] == "time" else ())
     block = block[block[[*time, column]].notna().any(axis=1)]  # the rest hold only stray cells
     if block.empty:
         raise InputError(f"{table.name} has a header but no data. Export it again.")
     codes, distinct = time_cells(block, time)
-    stamps = pd.Series(np.array(distinct, dtype=object)[codes], block.index, name=time[0])
+    stamps = pd.Series(np.array(distinct, dtype=object)[codes], block.index, name=time[-1])
+    _close_the_day(stamps)
     times = parse_times(table, stamps, date_order, dates_matter=day is not None)
     clock_s = times.local_s
     if times.has_dates:
@@ -121,6 +123,15 @@ def read_samples(
     order = np.argsort(time_s, kind="stable")
     values, lines = table.numbers(block[column]), block.index.to_numpy()
     return Samples(time_s[order], clock_s[order], values[order], lines[order], times)
+
+
+def _close_the_day(stamps: pd.Series) -> None:
+    """Respell a midnight after 23:59 as 24:00:00, whichever date or number stands for it."""
+    texts = [label(cell) for cell in stamps.iloc[-2:]]
+    before = re.fullmatch(r"(.*)(?:23:59[:\d.]*|11:59[:\d.]* ?PM)", texts[0])
+    midnight = r"(.*[ T])?((0?0|24):00[:0.]*|12:00[:0.]* ?AM)|[01]|\S*1900\S*"
+    if before and re.fullmatch(midnight, texts[-1]):
+        stamps.iloc[-1] = f"{before[1]}24:00:00"
 
 
 def refuse_repeats(table: Table, slots: Floats, values: Floats, lines: NDArray[np.int64]) -> None:

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import math
-import re
 
 import numpy as np
 import pandas as pd
@@ -10,16 +9,19 @@ import pandas as pd
 from pp_netsafe import checks
 from pp_netsafe.errors import InputError
 from pp_netsafe.io import cells, series
+from pp_netsafe.io.dates import DateError, date_text, parse_dates
 from pp_netsafe.io.files import MB, FilePath, option, warn
 from pp_netsafe.io.series import Day, Samples
 from pp_netsafe.io.table import Floats, Table, open_table
-from pp_netsafe.io.times import DAY_S, DateError, Times, clock_text, parse_dates, usual_step
+from pp_netsafe.io.times import DAY_S, Times, clock_text, usual_step
 
 MAX_BYTES = 100 * MB
 MAX_SAMPLES = 10_000_000
 MAX_OVERSHOOT = 0.05
 MAX_FILLED_GAP_S = 10.0
 REGD_STEP_S = 2.0
+
+_COUNTERS = ("", "#", "i", "k", "n", "no", "id", "index", "row", "sample", "step", "unnamed: 0")
 
 
 def read_regulation_signal(
@@ -49,7 +51,7 @@ def read_regulation_signal(
     with open_table(path, MAX_BYTES, sheet=sheet, usual_sheet="Dynamic", decimal=decimal) as table:
         time = series.find_time(table)
         position, day = _signal_column(table, time, column, day, date_order)
-        if time:
+        if time and not _counts_rows(table, time[0], step_s):
             samples = series.read_samples(table, time, position, day, date_order)
         else:
             samples = _untimed_samples(table, position, step_s or REGD_STEP_S, day)
@@ -80,10 +82,22 @@ def _signal_column(
 
 
 def _header_date(header: str) -> str | None:
-    if re.fullmatch(r"[3-6]\d{4}", header):  # a date that lost its format in a spreadsheet
-        return str(dt.date(1899, 12, 30) + dt.timedelta(days=int(header)))
-    match = cells.TIME.fullmatch(cells.folded(header))
+    match = cells.TIME.fullmatch(cells.folded(date_text(header)))
     return match["date"] if match else None
+
+
+def _counts_rows(table: Table, column: int, step_s: float | None) -> bool:
+    """Tell whether a column of 0, 1, 2, ... numbers the rows, as pandas's index does."""
+    is_unnamed = any(table.header) and table.heading(column) in _COUNTERS
+    texts = [cells.label(row[column]) for row in table.sample[:3]]
+    if not is_unnamed or texts not in (["0", "1", "2"], ["1", "2", "3"]):
+        return False
+    if step_s is None:
+        raise InputError(
+            f"{table.name}: column {table.column_name(column)} could count rows or seconds. "
+            f"Give the time between samples, as in {option('step_s', 2)}."
+        )
+    return True
 
 
 def _untimed_samples(table: Table, column: int, step_s: float, day: Day | None) -> Samples:

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 import warnings
+import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ import pandas as pd
 
 from pp_netsafe.errors import InputError
 from pp_netsafe.io.cells import MISSING, kind
-from pp_netsafe.io.files import LEGACY_ENCODING, MB, detect_encoding, reading
+from pp_netsafe.io.files import LEGACY_ENCODING, MB, detect_encoding, reading, warn
 
 Row = list[Any]
 
@@ -24,6 +25,7 @@ HEAD_ROWS = 200
 MAX_COLUMNS = 16_384
 BLOCK_CHARS = 16 * MB
 BLOCK_CELLS = 1_000_000
+_SHEET_ROWS = 1_048_576
 _HEAD_CHARS = 2 * MB
 _UNUSED = "\x1f"  # stands in for a separator or a decimal mark that the file does not have
 _MISSING_SPELLINGS = sorted(
@@ -162,13 +164,17 @@ class SheetSource:
         self._sheet = sheet
         sheet.reset_dimensions()  # some exporters state a wrong size, which would cut rows off
         self.head = self._take(sheet.iter_rows(values_only=True), HEAD_ROWS)
+        for row in self.head:
+            while row and row[-1] is None:  # formatting alone can stretch a row to the sheet's edge
+                row.pop()
 
     def blocks(
         self, start: int, width: int, text: Collection[int], decimal: str | None
     ) -> Iterator[pd.DataFrame]:
         """Yield the rows from `start` on, indexed by line. Cells keep the type that they have."""
         line = start + 1
-        rows = self._sheet.iter_rows(min_row=line, max_col=width, values_only=True)
+        all_rows = self._sheet.iter_rows(min_row=line, max_col=width, values_only=True)
+        rows = itertools.islice(all_rows, _SHEET_ROWS)
         size = max(BLOCK_CELLS // width, 1)
         cells = self._take(rows, size)
         while cells:
@@ -204,6 +210,14 @@ def workbook_errors(path: Path) -> Iterator[None]:
             raise InputError(f"{path} is a damaged workbook ({error}). Save it again.") from error
 
 
+def _has_uncomputed_formula(path: Path) -> bool:
+    """Look for a formula that a program wrote, and that no spreadsheet has worked out."""
+    uncomputed = re.compile(rb'(?<!t="str")><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
+    with zipfile.ZipFile(path) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        return any(b"<f>" in xml and uncomputed.search(xml) for xml in map(archive.read, sheets))
+
+
 @contextmanager
 def open_sheets(path: Path) -> Iterator[list[SheetSource]]:
     """Open a workbook, and yield its worksheets."""
@@ -211,5 +225,11 @@ def open_sheets(path: Path) -> Iterator[list[SheetSource]]:
     with reading(path), path.open("rb") as stream:
         with workbook_errors(path):
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            lacks_results = _has_uncomputed_formula(path)
+        if lacks_results:
+            warn(
+                f"{path} has formulas without results, which read as empty cells. "
+                "Open it in a spreadsheet program, and save it again."
+            )
         with closing(book):
             yield [SheetSource(path, sheet) for sheet in book.worksheets]

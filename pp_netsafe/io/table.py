@@ -17,6 +17,7 @@ from pp_netsafe.io.sources import MAX_COLUMNS, SheetSource, TextSource, open_she
 
 Floats = NDArray[np.float64]
 
+_FOOTER_ROWS = 20
 # Western names have an accent here and there. Other scripts, misread, give runs and symbols.
 _GARBLED = re.compile(r"[^\0-\x7f]{3}|[^\0-\x7f°À-ÖØ-öø-ÿŒœŠšŽž]")
 
@@ -32,10 +33,10 @@ class Table:
         self.units = layout.units
         self.kinds = layout.kinds
         self.title = layout.title
+        self.first_line = layout.start + 1
         width = len(self.header)
         self.sample = [(row + [None] * width)[:width] for row in source.head[layout.start :]]
         self._source = source
-        self._start = layout.start
         self._named = named
         if decimal is None:
             default = "." if source.separator == "," else None
@@ -50,6 +51,11 @@ class Table:
     def column_name(self, column: int) -> str:
         """Return the column as a message names it."""
         return repr(self.header[column]) if self.header[column] else str(column + 1)
+
+    def sample_column(self, column: int) -> pd.Series:
+        """Return the column's first cells, indexed by line."""
+        lines = pd.RangeIndex(self.first_line, self.first_line + len(self.sample))
+        return pd.Series([row[column] for row in self.sample], lines, dtype=object, name=column)
 
     def find_column(self, name: str) -> int:
         """Return the position of the column that the option `column` names."""
@@ -70,14 +76,16 @@ class Table:
 
     def blocks(self, text: Collection[int] = ()) -> Iterator[pd.DataFrame]:
         """Yield the data without empty rows or a footer. The `text` columns stay text."""
-        raw = self._source.blocks(self._start, len(self.header), text, self._style.decimal)
+        raw = self._source.blocks(self.first_line - 1, len(self.header), text, self._style.decimal)
         filled = (block for block in map(_without_empty_rows, raw) if len(block))
         block = next(filled, pd.DataFrame())
         for following in filled:
             yield block
             block = following
         end = len(block)
-        while end and is_footer(block.iloc[end - 1].tolist(), self.kinds, self._named):
+        for row in block.iloc[: -_FOOTER_ROWS - 1 : -1].to_numpy(dtype=object).tolist():
+            if not is_footer(row, self.kinds, self._named):
+                break
             end -= 1
         if not end:
             raise InputError(f"{self.name} has a header but no data. Export it again.")
@@ -95,10 +103,11 @@ class Table:
             values = column.to_numpy(dtype=float)
         else:
             codes, distinct = pd.factorize(column)
+            style = self._style.for_column(distinct)
             parsed = np.full(len(distinct) + 1, np.nan)  # the code of a missing cell is -1
             for code, cell in enumerate(distinct):
                 try:
-                    parsed[code] = cells.to_number(cell, self._style)
+                    parsed[code] = cells.to_number(cell, style)
                 except (ValueError, OverflowError) as problem:
                     line = column.index[np.argmax(codes == code)]
                     raise self.error(line, column.name, cell, str(problem)) from None

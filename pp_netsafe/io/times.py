@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,18 +12,17 @@ from numpy.typing import NDArray
 from pp_netsafe import checks
 from pp_netsafe.errors import InputError
 from pp_netsafe.io import cells
+from pp_netsafe.io.dates import SERIAL_OF_EPOCH, DateError, date_text, is_day_zero, parse_dates
 from pp_netsafe.io.files import option
 from pp_netsafe.io.table import Floats, Table
 
 DAY_S = 86_400
-EPOCH = dt.date(1970, 1, 1)
-_SERIAL_OF_EPOCH = 25_569
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
 _ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7}
 _ZONE_HOURS |= {"mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11}
 _UNIT_S = {"ms": 1e-3, "s": 1, "sec": 1, "secs": 1, "second": 1, "seconds": 1, "min": 60}
 _UNIT_S |= {"minute": 60, "minutes": 60, "h": 3600, "hr": 3600, "hour": 3600, "hours": 3600}
+_NOT_A_TIME = "is not a time. Write it as 13:00:00 or as 2024-01-31 13:00:00"
 _TIME_WORDS = {"t", "time", "timestamp", "datetime", "date", "zeit", "datum"}
 
 
@@ -42,14 +40,18 @@ class Times:
 def time_columns(table: Table) -> list[int]:
     """Return the column of times, or a column of dates and one of clock times, or nothing."""
     found = [column for column, kind in enumerate(table.kinds) if kind == "time"]
+    numeric = [column for column, kind in enumerate(table.kinds) if kind == "number"]
     if not found:
-        named = (c for c, kind in enumerate(table.kinds) if kind == "number")
-        return [column for column in named if _names_a_time(table.header[column])][:1]
+        named = [column for column in numeric if _names_a_time(table.header[column])]
+        if not named:
+            _refuse_unknown_times(table)
+        return named[:1]
     # Of an interval's two ends, or of UTC and local time, the start and local time serve best.
     found.sort(key=lambda column: bool(re.search("end|utc|gmt|^to$", table.heading(column))))
     parts = {column: _parts(table, column) for column in found}
     stamps = [column for column in found if parts[column] == {"date", "clock"}]
     dates = [column for column in found if parts[column] == {"date"}]
+    dates += [column for column in numeric if table.heading(column) in ("date", "datum")]
     clocks = [column for column in found if parts[column] == {"clock"}]
     return stamps[:1] or dates[:1] + clocks[:1] or found[:1]
 
@@ -60,7 +62,7 @@ def time_cells(block: pd.DataFrame, columns: list[int]) -> tuple[NDArray[np.intp
     if len(columns) == 1:
         return codes, [cell if cell == cell else None for cell in distinct.tolist()]
     clock_codes, clocks = pd.factorize(block[columns[1]], use_na_sentinel=False)
-    days = [cells.label(cell).removesuffix(" 00:00:00") for cell in distinct]
+    days = [date_text(cell).removesuffix(" 00:00:00") for cell in distinct]
     hours = [re.sub(r"^1(899|90\d)-\S+ ", "", cells.label(cell)) for cell in clocks]
     codes, pairs = pd.factorize(codes * len(hours) + clock_codes)
     return codes, [f"{days[p // len(hours)]} {hours[p % len(hours)]}" for p in pairs.tolist()]
@@ -94,41 +96,6 @@ def parse_times(
     return Times(days * DAY_S + clock_s, offsets, has_dates=True)
 
 
-class DateError(ValueError):
-    """A date cannot be read. The message continues a sentence that quotes it."""
-
-    def __init__(self, date: str, problem: str) -> None:
-        super().__init__(problem)
-        self.date = date
-
-
-def parse_dates(dates: Sequence[str], order: str | None, dates_matter: bool = True) -> Floats:
-    """Return days since 1970, or NaN where there is no date.
-
-    Day and month are told apart by all the dates together. Where only the time between the
-    rows matters, an order that gives consecutive days will do.
-    """
-    distinct = list(dict.fromkeys(dates))
-    readings, problems = [], []
-    for candidate in [order] if order else ["dmy", "mdy"]:
-        try:
-            readings.append({date: _day(date, candidate, order is None) for date in distinct})
-        except DateError as problem:
-            problems.append(problem)
-    if not readings:
-        raise max(problems, key=lambda problem: distinct.index(problem.date))
-    differing = [date for date in distinct if abs(readings[0][date] - readings[-1][date]) > 0]
-    if differing:
-        readings = [r for r in readings if np.ptp(list(r.values())) < len(r) and not dates_matter]
-    if not readings:
-        raise DateError(
-            differing[0],
-            f"could have the day or the month first. Say which with "
-            f"{option('date_order', 'dmy')} or {option('date_order', 'mdy')}",
-        )
-    return np.array([readings[0][date] for date in dates], dtype=float)
-
-
 def start_seconds(start: str | float | dt.time) -> float:
     """Return the option `start`, a clock time or a number of seconds, in seconds."""
     if not isinstance(start, str | dt.time):
@@ -158,11 +125,20 @@ def _names_a_time(header: str) -> bool:
     return name in _UNIT_S or bool(set(name.split("_")) & _TIME_WORDS)
 
 
+def _refuse_unknown_times(table: Table) -> None:
+    """Refuse times in a spelling that we do not know, lest the file pass for one without times."""
+    for column in (c for c, kind in enumerate(table.kinds) if kind == "text"):
+        for line, text in table.sample_column(column).map(cells.label).items():
+            is_meant = _names_a_time(table.header[column]) or re.search(r"\d:\d\d|\d{6}T", text)
+            if is_meant and cells.kind(text) == "text":
+                raise table.error(line, column, text, _NOT_A_TIME)
+
+
 def _parts(table: Table, column: int) -> set[str]:
     """Return which of a date and a clock time the column's first rows hold."""
     matches = [cells.TIME.fullmatch(cells.folded(row[column])) for row in table.sample]
     found = [match for match in matches if match and match[0]]
-    if not any(match["date"] and not _is_day_zero(match["date"]) for match in found):
+    if not any(match["date"] and not is_day_zero(match["date"]) for match in found):
         return {"clock"}
     has_clock = any(match["hour"] and _clock_seconds(match) for match in found)
     return {"date", "clock"} if has_clock else {"date"}
@@ -172,7 +148,7 @@ def _split(cell: Any) -> tuple[str, float, float]:
     """Return the date as text, the seconds since midnight and the UTC offset."""
     match = cells.TIME.fullmatch(cells.folded(cell))
     if not match or not match[0]:
-        raise ValueError("is not a time. Write it as 13:00:00 or as 2024-01-31 13:00:00")
+        raise ValueError(_NOT_A_TIME)
     seconds = _clock_seconds(match) if match["hour"] else 0.0
     return match["date"] or "", seconds, _offset(match["zone"]) if match["zone"] else np.nan
 
@@ -192,31 +168,6 @@ def _offset(zone: str) -> float:
     if not match:
         raise ValueError("has an unknown time zone. Write its offset, such as +01:00")
     return int(f"{match[1]}1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60)
-
-
-def _is_day_zero(date: str) -> bool:
-    """Tell the date that a spreadsheet shows beside a bare time such as 24:00:00."""
-    return bool(re.search(r"\b(1899|190[04])\b", date))
-
-
-def _day(date: str, order: str, points_mean_dmy: bool) -> float:
-    if not date or _is_day_zero(date):
-        return np.nan
-    fields = re.findall(r"\d+", date)
-    if name := re.search("[a-z]{3}", date):
-        day, month, year = fields[0], str(_MONTHS.index(name[0]) + 1), fields[1]
-    elif len(fields[0]) == 4:
-        year, month, day = fields
-    elif order == "dmy" or (points_mean_dmy and "." in date):
-        day, month, year = fields
-    else:
-        month, day, year = fields
-    try:
-        return (dt.date(int(year) + 2000 * (len(year) == 2), int(month), int(day)) - EPOCH).days
-    except ValueError:
-        raise DateError(
-            date, "is no date in the file's order of day and month. Correct it"
-        ) from None
 
 
 def _all_or_none(table: Table, column: pd.Series, values: Floats, what: str) -> Floats | None:
@@ -242,8 +193,8 @@ def _from_numbers(table: Table, column: pd.Series) -> Times:
     if units := [_UNIT_S[word] for word in words if word in _UNIT_S]:
         return Times(values * units[-1], has_clock=False)
     # A spreadsheet counts days, so its steps are far too small to be seconds.
-    if step < 0.05 and low > _SERIAL_OF_EPOCH and high < 80_000:
-        return Times(np.round((values - _SERIAL_OF_EPOCH) * DAY_S), has_dates=True)
+    if step < 0.05 and low > SERIAL_OF_EPOCH and high < 80_000:
+        return Times(np.round((values - SERIAL_OF_EPOCH) * DAY_S), has_dates=True)
     if step < 0.05 and low >= 0 and high <= 1:
         return Times(np.round(values * DAY_S))
     return Times(values, has_clock=False, has_unit=False)

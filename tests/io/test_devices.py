@@ -1,0 +1,47 @@
+import pytest
+
+from pp_netsafe.errors import InputError, NetSafeWarning
+from pp_netsafe.io.devices import COLUMNS, read_device_list
+
+
+def test_headers_text_and_line_numbers(save):
+    text = (
+        "Our devices\nBUS,Kind,Set point (°C),Fleet\n7.0,Heat Pump,21.5,NA\n\n007,waterHeater,,\n"
+    )
+    devices = read_device_list(save(text))
+    assert tuple(devices.columns) == COLUMNS
+    assert devices.index.name == "line"
+    assert devices.bus.to_dict() == {3: "7", 5: "007"}
+    assert devices.kind.tolist() == ["heat_pump", "water_heater"]
+    assert devices.fleet.dropna().to_dict() == {3: "NA"}
+    assert devices.setpoint_c.dropna().to_dict() == {3: 21.5}
+    assert devices.cop.isna().all()
+
+
+def test_workbook_with_a_total(save_book):
+    rows = [["bus", "count"], [7.0, 3], ["Mill lane", "2"], ["Total", 5]]
+    devices = read_device_list(save_book(Notes=[["Read me"]], Devices=rows))
+    assert devices.set_index("bus")["count"].to_dict() == {"7": 3, "Mill lane": 2}
+
+
+def test_unknown_column_is_ignored_with_a_warning(save):
+    with pytest.warns(NetSafeWarning, match="'owner' and 'county'"):
+        assert len(read_device_list(save("bus,owner,county\n1,Ann,Kent\n"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("bus,setpoint_f\n1,70\n", "'setpoint_f'.*'setpoint_c'"),
+        ("bus,deadbnad_c\n1,1\n", "'deadband_c'"),
+        ("bus,type\n1,heat_pump\n", "'kind'"),
+        ("bus,setpoint_c\n,°F\n1,70\n", "'setpoint_c' in '°F'"),
+        ("bus,cop,COP\n1,2,3\n", "twice"),
+        ("node,cop\n1,2\n", "no column 'bus'"),
+        ("bus,cop\n1,2\n,3\n", r"no bus in line\(s\) 3"),
+        ("bus,cop\n1,high\n", "line 2, column 'cop': 'high'"),
+    ],
+)
+def test_doubtful_list_is_refused(save, content, message):
+    with pytest.raises(InputError, match=message):
+        read_device_list(save(content))
