@@ -1,0 +1,13 @@
+"""Names for the kinds of array that cross module boundaries."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complexfloating[Any, Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+# Arrays of records, whose fields the compiled kernels read by name.
+Records = Any

@@ -1,0 +1,184 @@
+"""The pandapower controller. Saved nets name this module and class, so neither can move."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pandapower import pandapowerNet
+from pandapower.control.basic_controller import Controller
+from pandapower.io_utils import JSONSerializableClass
+
+from pp_netsafe import stored
+from pp_netsafe.aggregator.party import AnyAggregator
+from pp_netsafe.arrays import Floats
+from pp_netsafe.errors import InputError
+from pp_netsafe.grid.limits import Limits
+from pp_netsafe.loop import refuse_unless_aggregator
+from pp_netsafe.messages import CommandSet
+from pp_netsafe.seeds import checked_seed
+from pp_netsafe.series import per_step, timeline
+from pp_netsafe.utility.core import Settings
+from pp_netsafe.utility.loads import LoadModel
+from pp_netsafe.wiring import Wiring
+
+# Only loads change, so the admittances may be recycled. "trafo" is set all the same: it keeps
+# pandapower out of its batch mode, which leaves res_bus stale and hides divergence.
+_RECYCLE = {"bus_pq": True, "trafo": True, "gen": False}
+
+
+class NetSafeController(Controller):
+    """Makes the net's fleets follow `reference_mw` within the utility's bound.
+
+    Each time step of `run_timeseries`, or each call of `run_control`, is one closed-loop step. It
+    writes the fleets' rows of `net.load`, the devices' state, and `net.res_tcl`.
+
+    Args:
+        reference_mw: the fleets' total power to follow: a Series indexed by seconds, or one value
+            a step. Time step k is at k·`dt_s`.
+        loads: with a model, the controller draws the uncontrolled load from it and writes it to
+            the net. With `None`, your own profiles set it, and the utility forecasts it.
+        ambient_c: the outdoor temperature, as a number or a Series over seconds.
+        aggregator: your own, in place of the built-in one.
+
+    The other options are those of `Utility`, and of pandapower's controllers.
+    """
+
+    def __init__(
+        self,
+        net: pandapowerNet,
+        reference_mw: pd.Series | ArrayLike,
+        *,
+        loads: LoadModel | None = None,
+        limits: Limits | None = None,
+        epsilon: float = 0.05,
+        beta: float = 1e-3,
+        dt_s: float = 10,
+        seed: int | None = 0,
+        method: str = "exact",
+        estimator: str = "filter",
+        n_scenarios: int | None = None,
+        forecast_std: float | None = None,
+        ambient_c: float | pd.Series | None = None,
+        aggregator: AnyAggregator | None = None,
+        in_service: bool = True,
+        order: float = 0,
+        level: int = -1,
+    ) -> None:
+        settings = Settings(
+            epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios, forecast_std
+        )
+        if aggregator is not None:
+            refuse_unless_aggregator(aggregator)
+        outdoor = None if ambient_c is None else timeline("ambient_c", ambient_c)
+        self._reference_mw: Floats = per_step("reference_mw", reference_mw, settings.dt_s)
+        self._wiring = Wiring(settings, loads, limits or Limits(), outdoor, aggregator)
+        self._time_step: int | None = None
+        self._next_step, self._applied = 0, False
+        self._wiring.check(net)
+        if in_service:
+            _refuse_rivals(net, self)
+        self._wiring.prepare(net)
+        super().__init__(
+            net, in_service=in_service, order=order, level=level, initial_run=False, recycle=False
+        )
+        net.controller.at[self.index, "recycle"] = dict(_RECYCLE)
+
+    @property
+    def command_set(self) -> CommandSet | None:
+        """The set of the last step in this process, with the limits that bind."""
+        return self._wiring.command_set
+
+    def time_step(self, net: pandapowerNet, time: int) -> None:
+        self._time_step = time
+
+    def initialize_control(self, net: pandapowerNet) -> None:
+        # Not in time_step: run_control does not call that, and by now every profile is written.
+        step = self._next_step if self._time_step is None else self._time_step
+        self._time_step = None
+        if not isinstance(step, int | np.integer) or not 0 <= step < len(self._reference_mw):
+            raise InputError(
+                f"Time step {step} is outside reference_mw, which covers steps 0 to "
+                f"{len(self._reference_mw) - 1}. Give a longer reference, or fewer time steps."
+            )
+        _refuse_rivals(net, self)
+        self._wiring.step(net, int(step), float(self._reference_mw[step]), step == self._next_step)
+        self._next_step, self._applied = int(step) + 1, False
+
+    def is_converged(self, net: pandapowerNet) -> bool:
+        return self._applied
+
+    def control_step(self, net: pandapowerNet) -> None:
+        self._applied = True
+
+    def finalize_control(self, net: pandapowerNet) -> None:
+        # A step that diverges never gets here, so the next one finds its reading missing.
+        self._wiring.read_meters(net)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the controller for `pandapower.to_json`."""
+        if not isinstance(self._wiring.aggregator, JSONSerializableClass | None):
+            raise InputError(
+                "To be saved with the net, your aggregator must derive from "
+                "pandapower.io_utils.JSONSerializableClass."
+            )
+        return self.__getstate__()
+
+    @classmethod
+    def from_dict(cls, packed: dict[str, Any]) -> "NetSafeController":
+        """Read what `to_dict` wrote."""
+        controller = cls.__new__(cls)
+        controller.__setstate__(packed)
+        return controller
+
+    def __getstate__(self) -> dict[str, Any]:
+        wiring = self._wiring
+        state = {
+            "index": self.index,
+            "reference_mw": self._reference_mw,
+            "next_step": self._next_step,
+            "settings": asdict(wiring.settings),
+            "limits": vars(wiring.limits),
+            "outdoor": wiring.outdoor,
+            "progress": wiring.progress(),
+        }
+        parts = {"loads": wiring.loads, "aggregator": wiring.aggregator}
+        return stored.pack(state) | parts
+
+    def __setstate__(self, packed: dict[str, Any]) -> None:
+        state = stored.unpack(packed)
+        self.index, self.matching_params = state["index"], {}
+        self._reference_mw, self._next_step = state["reference_mw"], state["next_step"]
+        self._time_step, self._applied = None, False
+        self._wiring = Wiring(
+            Settings(**state["settings"]),
+            packed["loads"],
+            Limits(**state["limits"]),
+            state["outdoor"],
+            packed["aggregator"],
+            state["progress"],
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NetSafeController) and self.__getstate__() == other.__getstate__()
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __repr__(self) -> str:
+        settings = self._wiring.settings
+        return (
+            f"NetSafeController(epsilon={settings.epsilon:g}, dt_s={settings.dt_s:g}, "
+            f"at step {self._next_step} of {len(self._reference_mw)})"
+        )
+
+
+def _refuse_rivals(net: pandapowerNet, own: NetSafeController) -> None:
+    table = net.controller
+    for index, other, active in zip(table.index, table["object"], table["in_service"], strict=True):
+        if active and isinstance(other, NetSafeController) and other is not own:
+            raise InputError(
+                f"net.controller row {index} is another NetSafeController, and one drives all the "
+                "fleets. Drop one, or take it out of service."
+            )

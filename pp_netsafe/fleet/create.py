@@ -1,0 +1,156 @@
+"""Adding fleets to a net. Each function checks all of its input before it changes the net."""
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.topology import unsupplied_buses
+
+from pp_netsafe import checks, roster
+from pp_netsafe.errors import InputError, listed
+from pp_netsafe.fleet.physics import Thermal
+from pp_netsafe.fleet.spec import PARAMETERS, PRESETS, TclSpec, draw, out_of_range
+from pp_netsafe.fleet.tables import NewFleet, add_fleets, drawn_fleet
+from pp_netsafe.names import find_rows
+from pp_netsafe.seeds import Stream, checked_seed, generator
+
+
+def create_tcl_fleet(
+    net: pandapowerNet,
+    bus: int,
+    n_devices: int,
+    *,
+    spec: TclSpec | None = None,
+    name: str | None = None,
+    seed: int | None = 0,
+) -> int:
+    """Add a fleet of `n_devices`, drawn from `spec` and in steady state, and a load row for it.
+
+    Returns its index in `net.tcl`. Fleets added with one seed still differ from each other.
+    """
+    if isinstance(bus, bool) or not pd.api.types.is_scalar(bus) or bus not in net.bus.index:
+        raise InputError(f"bus {bus!r} is not in net.bus. Use one of {listed(net.bus.index)}.")
+    n_devices = checks.whole("n_devices", n_devices, 1, roster.MAX_DEVICES)
+    number = _make_room(net, n_devices)
+    name = None if name is None else str(name)
+    fleet = drawn_fleet(int(bus), name, _checked(spec), n_devices, checked_seed(seed), number)
+    return int(add_fleets(net, [fleet])[0])
+
+
+def populate_tcl_fleets(
+    net: pandapowerNet, share: float = 0.25, *, spec: TclSpec | None = None, seed: int | None = 0
+) -> pd.Index:
+    """Add fleets whose mean power is `share` of the load at each supplied bus.
+
+    Where a bus's share is less than one device, the remainder carries over to the next bus, so
+    that the total is right on low-voltage nets. Returns the new indices in `net.tcl`.
+    """
+    share, spec, seed = checks.positive("share", share), _checked(spec), checked_seed(seed)
+    # A fixed sample, so that the number of devices does not depend on the seed.
+    mean_mw = Thermal(draw(spec, 4096, np.random.default_rng(0))).baseline_mw().mean()
+    if mean_mw == 0:
+        raise InputError("Devices of this spec never switch on. Check ambient_c and setpoint_c.")
+    load_mw = _load_by_bus(net)
+    wanted = share * load_mw.to_numpy() / mean_mw
+    number = _make_room(net, wanted.sum())
+    counts = np.diff(np.round(np.cumsum(wanted)), prepend=0).astype(int)
+    if not counts.any():
+        raise InputError(
+            f"share {share:g} of the net's {load_mw.sum():.3g} MW of supplied load is less than "
+            "one device. Raise share, or use create_tcl_fleet."
+        )
+    sizes = zip(load_mw.index[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)
+    fleets = [
+        drawn_fleet(bus, f"TCL at bus {bus}", spec, count, seed, number + i)
+        for i, (bus, count) in enumerate(sizes)
+    ]
+    return add_fleets(net, fleets)
+
+
+def create_tcl_fleets_from_list(
+    net: pandapowerNet,
+    devices: pd.DataFrame,
+    *,
+    spec: TclSpec | None = None,
+    bus_by: str | None = None,
+    seed: int | None = 0,
+) -> pd.Index:
+    """Add the devices of a table, such as `read_device_list` returns.
+
+    `bus` is an index or a name in `net.bus`; `bus_by` ("index" or "name") says which, where both
+    fit. A blank parameter is drawn from the preset named in `kind`, or else from `spec`. `count`
+    repeats a row. Rows that share bus, `kind` and `fleet` (a name) form one fleet. Returns the new
+    indices in `net.tcl`.
+    """
+    known = ("bus", "fleet", "kind", "count", *PARAMETERS)
+    if not isinstance(devices, pd.DataFrame) or "bus" not in devices or not len(devices):
+        raise InputError("devices must be a DataFrame with a bus column and at least one row.")
+    if unknown := [name for name in devices if name not in known]:
+        raise InputError(f"devices has column {listed(unknown)}; it may have {listed(known, 20)}.")
+    table = devices.reindex(columns=known)
+    _, bus = find_rows(net, table.bus.tolist(), {"index": "bus", "name": "bus"}, bus_by, "bus_by")
+    count = _column(table, "count").fillna(1).to_numpy()
+    _refuse(table, "count", (count < 1) | (count != np.round(count)), "a whole number above 0")
+    _make_room(net, count.sum())
+    kind = table.kind.astype(object).where(table.kind.notna(), "")
+    _refuse(table, "kind", ~kind.isin(["", *PRESETS]).to_numpy(), f"one of {listed(PRESETS)}")
+    given = {name: _column(table, name).to_numpy() for name in PARAMETERS}
+    for name, cells in given.items():
+        bad, wanted = out_of_range(name, cells)
+        _refuse(table, name, bad & ~np.isnan(cells), wanted)
+
+    rng, spec = generator(checked_seed(seed), Stream.PARAMETERS), _checked(spec)
+    label = table.fleet.astype(object).where(table.fleet.notna(), "").astype(str)
+    groups = pd.DataFrame({"bus": bus, "kind": kind.to_numpy(), "label": label.to_numpy()})
+    fleets = []
+    for (at, its_kind, name), members in groups.groupby(list(groups), sort=False).indices.items():
+        each = np.repeat(members, count[members].astype(int))
+        columns = draw(PRESETS.get(its_kind, spec), len(each), rng)
+        for parameter, cells in given.items():
+            columns[parameter] = np.where(np.isnan(cells[each]), columns[parameter], cells[each])
+        columns |= Thermal(columns).steady_state(rng)
+        fleets.append(NewFleet(int(at), name or f"{its_kind or 'TCL'} at bus {at}", columns))
+    return add_fleets(net, fleets)
+
+
+def _checked(spec: TclSpec | None) -> TclSpec:
+    if not isinstance(spec, TclSpec | None):
+        raise InputError(f"spec is {spec!r}; pass a TclSpec, such as TclSpec.preset('heat_pump').")
+    return spec or TclSpec()
+
+
+def _make_room(net: pandapowerNet, n_devices: float) -> int:
+    """Refuse too many devices, and return the number of fleets so far."""
+    table = roster.fleet_table(net)
+    roster.refuse_too_many(table.n_devices.sum() + n_devices)
+    return len(table)
+
+
+def _load_by_bus(net: pandapowerNet) -> pd.Series:
+    """Return the uncontrolled load in MW at each supplied bus that has some."""
+    parts = []
+    for name, table, columns in (
+        ("load", net.load[~roster.is_fleet(net)], ["p_mw"]),
+        ("asymmetric_load", net.asymmetric_load, ["p_a_mw", "p_b_mw", "p_c_mw"]),
+    ):
+        used = table[table.in_service]
+        power = (used[columns].sum(axis=1, skipna=False) * used.scaling).astype(float)
+        if len(bad := power.index[~np.isfinite(power)]):
+            raise InputError(f"net.{name} row {listed(bad)}: its power is not a number. Set it.")
+        parts.append(power.set_axis(used.bus.astype(int)))
+    total = pd.concat([part for part in parts if len(part)] or parts[:1]).groupby(level=0).sum()
+    supplied = net.bus.index[net.bus.in_service].difference(list(unsupplied_buses(net)))
+    return total[(total > 0) & total.index.isin(supplied)]
+
+
+def _column(table: pd.DataFrame, name: str) -> pd.Series:
+    numbers = pd.to_numeric(table[name], errors="coerce").astype(float)
+    _refuse(table, name, (numbers.isna() & table[name].notna()).to_numpy(), "a number")
+    return numbers
+
+
+def _refuse(table: pd.DataFrame, name: str, bad: np.ndarray, wanted: str) -> None:
+    if bad.any():
+        raise InputError(
+            f"Device list {table.index.name or 'row'} {listed(table.index[bad])}: {name} is "
+            f"{listed(table[name][bad])}; it must be {wanted}."
+        )

@@ -1,0 +1,173 @@
+"""Reading and writing the fleets' tables on the net."""
+
+import hashlib
+import json
+import warnings
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_netsafe import checks, roster
+from pp_netsafe.arrays import Ints
+from pp_netsafe.errors import InputError, NetSafeWarning, listed, rows
+from pp_netsafe.fleet.physics import STATE, Thermal
+from pp_netsafe.fleet.spec import PARAMETERS, TclSpec, draw, out_of_range
+from pp_netsafe.seeds import Stream, generator
+
+DEVICE_COLUMNS = (*PARAMETERS, "outdoor", *STATE)
+
+
+@dataclass(frozen=True)
+class NewFleet:
+    """A fleet that is ready to go on a net."""
+
+    bus: int
+    name: str | None
+    devices: dict[str, np.ndarray]  # DEVICE_COLUMNS
+    recipe: dict[str, Any] | None = None  # the arguments of `drawn_devices`, if it made them
+
+
+def drawn_devices(spec: dict[str, Any], n_devices: int, seed: int, number: int) -> dict[str, Any]:
+    """Draw a net's fleet number `number`, in steady state."""
+    rng = generator(seed, Stream.PARAMETERS, number)
+    columns = draw(TclSpec(**spec), n_devices, rng)
+    return columns | Thermal(columns).steady_state(rng)
+
+
+def drawn_fleet(bus: int, name: str | None, spec: TclSpec, n: int, seed: int, number: int) -> NewFleet:
+    """Return a fleet drawn from `spec`, with the recipe that draws it again."""
+    recipe: dict[str, Any] = {"spec": asdict(spec), "n_devices": n, "seed": seed, "number": number}
+    return NewFleet(bus, name, drawn_devices(**recipe), recipe)
+
+
+def add_fleets(net: pandapowerNet, fleets: list[NewFleet]) -> pd.Index:
+    """Add the fleets and their load rows. Return their indices in `net.tcl`."""
+    restore_lost_fleets(net)
+    public, power = [], []
+    for fleet in fleets:
+        rated = Thermal(fleet.devices).rated
+        ratings = dict(zip(roster.RATINGS, [*rated.mean(axis=1), *rated.std(axis=1)], strict=True))
+        public.append({"name": fleet.name, "n_devices": rated.shape[1], **ratings})
+        power.append(rated @ fleet.devices["on"])
+    ids = [_fleet_id(fleet) for fleet in fleets]
+    buses = [fleet.bus for fleet in fleets]
+    p_mw, q_mvar = np.transpose(power)
+
+    # runpp averages these shares over a bus's loads, so any other value would change the others.
+    zip_columns = [name for name in net.load if name.startswith("const_")]
+    zip_shares = net.load[net.load.in_service].groupby("bus")[zip_columns].mean()
+    names = [fleet.name for fleet in fleets]
+    loads = pp.create_loads(net, buses, p_mw=p_mw, q_mvar=q_mvar, name=names, controllable=True)
+    net.load.loc[loads, zip_columns] = zip_shares.reindex(buses, fill_value=0.0).to_numpy(float)
+    origins = [
+        fleet.recipe and json.dumps({"version": 1, "tcl": row, "recipe": fleet.recipe})
+        for fleet, row in zip(fleets, public, strict=True)
+    ]
+    for column, cells in ((roster.ID, ids), (roster.ORIGIN, origins)):
+        net.load[column] = net.load[column].astype(object) if column in net.load else None
+        net.load.loc[loads, column] = pd.Series(cells, loads, dtype=object)
+
+    table = pd.DataFrame(public).assign(bus=buses, **{roster.ID: ids})[list(roster.COLUMNS)]
+    net["tcl"] = roster.appended(net.get("tcl"), table)
+    _add_devices(net, ids, [fleet.devices for fleet in fleets])
+    index = net.tcl.index[-len(fleets) :]
+    n_on = [float(fleet.devices["on"].sum()) for fleet in fleets]
+    results = pd.DataFrame({"p_mw": p_mw, "q_mvar": q_mvar, "n_on": n_on}, index)
+    earlier = net.get("res_tcl", results[:0])
+    net["res_tcl"] = pd.concat([earlier, results]) if len(earlier) else results
+    return index
+
+
+def _fleet_id(fleet: NewFleet) -> str:
+    """Return an id that depends only on the fleet, so that one seed gives one net."""
+    content = b"".join(fleet.devices[name].tobytes() for name in DEVICE_COLUMNS)
+    return "tcl-" + hashlib.blake2b(b"%d" % fleet.bus + content, digest_size=8).hexdigest()
+
+
+def _add_devices(net: pandapowerNet, ids: list[str], devices: list[dict[str, Any]]) -> None:
+    columns = {name: np.concatenate([one[name] for one in devices]) for name in DEVICE_COLUMNS}
+    owner = np.repeat(np.array(ids, object), [len(one["on"]) for one in devices])
+    more = pd.DataFrame({roster.ID: owner, **columns})
+    net["tcl_device"] = roster.appended(net.get("tcl_device"), more)
+
+
+def restore_lost_fleets(net: pandapowerNet, *, quietly: bool = False) -> None:
+    """Draw again the fleets whose tables `select_subnet` left behind, and refresh `net.tcl.bus`."""
+    if lost := roster.lost_fleets(net):
+        devices = [drawn_devices(**origin["recipe"]) for _, origin in lost]
+        net["tcl"] = roster.fleet_table(net)
+        _add_devices(net, net.tcl[roster.ID].tolist()[-len(lost) :], devices)
+    if lost and not quietly:
+        warnings.warn(
+            f"{rows('load', net.load.index[[row for row, _ in lost]])}: the fleet's tables were "
+            "missing, so its devices were drawn again as first made. To keep their state and any "
+            "edits, call select_subnet with keep_everything_else=True.",
+            NetSafeWarning,
+            stacklevel=3,
+        )
+    if len(fleets := roster.read_roster(net)):
+        bus = net.tcl.bus.to_numpy(int, copy=True)
+        bus[fleets.row] = fleets.bus
+        net.tcl["bus"] = bus
+
+
+def device_rows(fleets: pd.DataFrame, devices: pd.DataFrame | None, wanted: Ints) -> Ints:
+    """Return the positions in `devices` of the fleets at positions `wanted`, fleet by fleet."""
+    if devices is None or (set(DEVICE_COLUMNS) | {roster.ID}) - set(devices.columns):
+        raise InputError(
+            "net.tcl_device is missing or lacks columns, so there are no devices to simulate. "
+            "Only a Utility works without it."
+        )
+    by_id = devices.groupby(roster.ID, sort=False).indices
+    sizes = fleets.n_devices.to_numpy(int)
+    keys = roster.numbered(fleets[roster.ID].tolist())
+    copies = {one: repeat + 1 for one, repeat in keys}
+    found = []
+    for row in wanted:
+        (one, repeat), size = keys[row], sizes[row]
+        own = by_id.get(one, ())
+        if len(own) != size * copies[one]:
+            raise InputError(
+                f"{rows('tcl', [fleets.index[row]])}: n_devices is {size}, but net.tcl_device has "
+                f"{len(own) / copies[one]:g} of its rows. Make them agree."
+            )
+        found.append(own[repeat * size : (repeat + 1) * size])
+    return np.concatenate(found)
+
+
+def device_columns(devices: pd.DataFrame, positions: Ints) -> dict[str, np.ndarray]:
+    """Return the checked DEVICE_COLUMNS of some devices."""
+    columns = {}
+    for name in DEVICE_COLUMNS:
+        cells = pd.to_numeric(devices[name], errors="coerce").to_numpy(float)[positions]
+        bad, wanted = out_of_range(name, cells) if name in PARAMETERS else (np.isnan(cells), "set")
+        if bad.any():
+            where = rows("tcl_device", devices.index[positions][bad])
+            raise InputError(f"{where}: {name} is {listed(cells[bad])}; it must be {wanted}.")
+        columns[name] = cells
+    return columns
+
+
+def baseline_mw(net: pandapowerNet, *, ambient_c: float | None = None) -> float:
+    """Return the mean power of the fleets in service, when left to their thermostats."""
+    net = with_fleet_tables(net)
+    fleets = roster.read_roster(net)
+    if not len(fleets):
+        return 0.0
+    columns = device_columns(net.get("tcl_device"), device_rows(net.tcl, net.get("tcl_device"), fleets.row))
+    thermal = Thermal(columns, np.repeat(fleets.scaling, fleets.n_devices))
+    outdoor_c = None if ambient_c is None else checks.number("ambient_c", ambient_c)
+    return float(thermal.baseline_mw(outdoor_c).sum())
+
+
+def with_fleet_tables(net: pandapowerNet) -> pandapowerNet:
+    """Return a view of the net, for reading only, in which no fleet is lost."""
+    view = pandapowerNet(dict(net))
+    if "tcl" in view:
+        view["tcl"] = view.tcl.copy()
+    restore_lost_fleets(view, quietly=True)
+    return view

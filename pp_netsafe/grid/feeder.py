@@ -1,0 +1,119 @@
+"""Batch power flow on a pandapower net."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pandapower import pandapowerNet
+
+from pp_netsafe.arrays import Bools, Complexes, Floats, Ints
+from pp_netsafe.compiled import spread
+from pp_netsafe.errors import InputError
+from pp_netsafe.grid import injections, sweep
+from pp_netsafe.grid.support import positions
+from pp_netsafe.grid.tree import Tree, tree_of
+
+MAX_RESULT_CELLS = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class FlowResult:
+    """Results by scenario, with columns in table row order. A diverged scenario is all NaN."""
+
+    vm_pu: Floats
+    line_loading_percent: Floats
+    trafo_loading_percent: Floats
+    converged: Bools
+
+
+class Feeder:
+    """A net as it stands at this call, ready for many power flows.
+
+    Later changes to the net do not reach it. Raises `UnsupportedElementError` if the net holds
+    something that the sweep does not model.
+    """
+
+    def __init__(self, net: pandapowerNet) -> None:
+        self._tree = tree = tree_of(net)
+        self._fixed = node_power(net, tree, without=["load"])
+        self._scaling = injections.scaling(net, "load")
+        at = tree.topology.node_of_bus[positions(net, "load")]
+        self._at_node = np.where(self._scaling != 0, at, -1)
+
+    def solve(self, p_mw: ArrayLike, q_mvar: ArrayLike) -> FlowResult:
+        """Solve one flow per row of `p_mw` and `q_mvar`, each (scenarios, len(net.load)).
+
+        They replace the columns of `net.load` with those names, so `scaling` and `in_service`
+        still apply. A scenario that holds NaN does not converge.
+        """
+        p, q = self._checked("p_mw", p_mw), self._checked("q_mvar", q_mvar)
+        if p.shape != q.shape:
+            raise InputError(f"p_mw has {len(p)} scenarios and q_mvar {len(q)}. Give both as many.")
+        return solve(self._tree, self._fixed, self._at_node, p, q, self._scaling)
+
+    def _checked(self, name: str, values: ArrayLike) -> Floats:
+        try:
+            array = np.atleast_2d(np.asarray(values, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must hold numbers: {error}") from None
+        if array.ndim != 2 or array.shape[1] != len(self._at_node):
+            raise InputError(
+                f"{name} has shape {array.shape}; it must be (scenarios, {len(self._at_node)}), "
+                "one column per row of net.load."
+            )
+        return array
+
+
+def node_power(net: pandapowerNet, tree: Tree, without: Iterable[str] = ()) -> Complexes:
+    """Return the power drawn at each node by the net's elements, except the tables `without`."""
+    total = np.zeros(len(tree.nodes), complex)
+    for table in injections.POWER_TABLES:
+        if table not in without and len(net[table]):
+            at = tree.topology.node_of_bus[positions(net, table)]
+            power = injections.sign(table) * injections.set_power(net, table)
+            total += injections.sum_at(at, power, len(total))
+    return total
+
+
+def solve(
+    tree: Tree, fixed: Complexes, at_node: Ints, p: Floats, q: Floats, scale: Floats | None = None
+) -> FlowResult:
+    """Solve for `fixed` power at each node, plus each row of `p` and `q` drawn at `at_node`."""
+    bus_node, (branch_node, weight, n_lines) = tree.topology.node_of_bus, tree.loading_columns
+    size = len(p)
+    if size * (len(bus_node) + len(branch_node)) > MAX_RESULT_CELLS:
+        raise InputError(
+            f"{size:,} scenarios of this net give more than the limit of {MAX_RESULT_CELLS:,} "
+            "results. Solve them in several calls."
+        )
+    out = np.empty((len(bus_node) + len(branch_node), size))
+    vm, loading, converged = out[: len(bus_node)], out[len(bus_node) :], np.empty(size, bool)
+    scale = np.ones(len(at_node)) if scale is None else scale
+    # One layout, so that the kernel compiles once.
+    p, q = (np.require(part, float, ["C", "W"]) for part in (p, q))
+
+    def task(worker: int, first: int, stop: int) -> None:
+        sweep.solve_batch(
+            tree.nodes, tree.loop_steps, *sweep.new_block(tree.n_rows), fixed, at_node, scale, p, q,
+            bus_node, branch_node, weight, vm, loading, converged, first, stop,
+        )  # fmt: skip
+
+    spread(task, size, len(tree.nodes))
+    return FlowResult(vm.T, loading[:n_lines].T, loading[n_lines:].T, converged)
+
+
+def phasors(tree: Tree, power: Complexes) -> tuple[Complexes, Complexes, Complexes] | None:
+    """Solve one flow. Return each node's voltage, and its branch's current at both ends.
+
+    The first current flows into the node, the second out of its parent. Diverged: None.
+    """
+    nodes, (block, progress) = tree.nodes, sweep.new_block(tree.n_rows)
+    sweep.fill(block, power)
+    sweep.converge(nodes, tree.loop_steps, block, nodes["v_start"].copy(), progress)
+    if np.isnan(progress["step"][0]):
+        return None
+    rows = block[: len(nodes)]
+    voltage, load = (rows[f"{x}r"][:, 0] + 1j * rows[f"{x}i"][:, 0] for x in "vj")
+    above = nodes["y_above"] * voltage + nodes["j_above"] * load
+    return voltage, nodes["y_below"] * voltage + load, above

@@ -1,0 +1,93 @@
+"""The power that each element at a bus draws, in MVA. Generation counts as negative."""
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_netsafe.arrays import Complexes, Floats, Ints
+from pp_netsafe.grid.branches import characteristic_rows
+from pp_netsafe.grid.support import in_service, optional, positions, refuse_rows, required
+
+POWER_TABLES = ("load", "sgen", "storage", "motor", "ward", "asymmetric_load", "asymmetric_sgen")
+SHUNT_TABLES = ("shunt", "ward")
+
+
+def sign(table: str) -> float:
+    """Return -1 for the tables that count generation as positive."""
+    return -1.0 if table.endswith("sgen") else 1.0
+
+
+def scaling(net: pandapowerNet, table: str) -> Floats:
+    """Return each row's `scaling`, or 0 where it is out of service."""
+    used = in_service(net, table)
+    return used * (1.0 if table == "ward" else required(net, table, "scaling", used))
+
+
+def set_power(net: pandapowerNet, table: str) -> Complexes:
+    """Return each row's power as set in the table, scaled, in the table's own sign."""
+    used = in_service(net, table)
+
+    def column(name: str, positive: bool = False) -> Floats:
+        return required(net, table, name, used, positive=positive)
+
+    if table == "motor":
+        p = column("pn_mech_mw") * column("loading_percent") / column("efficiency_percent", True)
+        cos_phi = column("cos_phi", True)
+        refuse_rows(net, table, used & (cos_phi > 1), "cos_phi is above 1. Correct it.")
+        power = p + 1j * abs(p) * np.tan(np.arccos(np.minimum(cos_phi, 1)))
+    elif table == "ward":
+        power = column("ps_mw") + 1j * column("qs_mvar")
+    elif table.startswith("asymmetric"):
+        power = sum(column(f"p_{phase}_mw") + 1j * column(f"q_{phase}_mvar") for phase in "abc")
+    else:
+        power = column("p_mw") + 1j * column("q_mvar")
+    return power * scaling(net, table)
+
+
+def shunt_power(net: pandapowerNet, table: str) -> Complexes:
+    """Return the power that each row's constant admittance draws at 1 pu."""
+    used = in_service(net, table)
+    if table == "ward":
+        return used * (required(net, table, "pz_mw", used) + 1j * required(net, table, "qz_mvar", used))
+    p, q, step = (required(net, table, name, used) for name in ("p_mw", "q_mvar", "step"))
+    power = (p + 1j * q) * step
+    tabled, row = characteristic_rows(net, table, "step_dependency_table", "step", used)
+    if tabled.any():
+        power = np.where(tabled, row.p_mw.to_numpy(float) + 1j * row.q_mvar.to_numpy(float), power)
+    ratio = optional(net, "bus", "vn_kv")[positions(net, table)] / optional(net, table, "vn_kv")
+    return np.where(used, power * np.where(np.isnan(ratio), 1.0, ratio) ** 2, 0)
+
+
+def zip_shares(net: pandapowerNet) -> Floats:
+    """Return each load's shares of constant current and impedance: (loads, [ip, zp, iq, zq])."""
+    names = [f"const_{kind}_{part}_percent" for part in "pq" for kind in "iz"]
+    used = in_service(net, "load")
+    shares = np.column_stack([required(net, "load", name, used) for name in names]) / 100
+    too_much = (shares[:, ::2] + shares[:, 1::2] > 1 + 1e-12).any(axis=1)
+    refuse_rows(net, "load", used & too_much, "const_z and const_i exceed 100 %. Lower them.")
+    return shares
+
+
+def node_zip_shares(net: pandapowerNet, node_of_bus: Ints, n_nodes: int) -> Floats:
+    """Return the shares that `runpp` applies to all power at a node: (nodes, 4).
+
+    They are the plain mean over a bus's loads. Where closed switches fuse several loaded buses,
+    `runpp` keeps the one that it meets last in a set of bus indices, and so do we.
+    """
+    shares = np.zeros((n_nodes, 4))
+    of_load, used = zip_shares(net), in_service(net, "load")
+    if of_load[used].any():
+        at = positions(net, "load")[used]
+        total = np.zeros((len(net.bus), 4))
+        np.add.at(total, at, of_load[used])
+        count = np.bincount(at, minlength=len(net.bus))
+        for bus in net.bus.index.get_indexer(list(set(net.load.bus))):
+            if count[bus] and node_of_bus[bus] >= 0:
+                shares[node_of_bus[bus]] = total[bus] / count[bus]
+    return shares
+
+
+def sum_at(place: Ints, power: Complexes, size: int) -> Complexes:
+    """Add up `power` by place. A negative place is not supplied, and is left out."""
+    live = place >= 0
+    at, power = place[live], power[live]
+    return np.bincount(at, power.real, size) + 1j * np.bincount(at, power.imag, size)

@@ -1,0 +1,148 @@
+"""From buses, switches and branches to a tree of nodes, with its loops cut open.
+
+A node is a bus, a group of buses fused by closed switches, or the loose end of a branch. Nodes
+are numbered so that the external grids come first and every parent precedes its children. Each
+other node stands for the branch that feeds it.
+"""
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_netsafe.arrays import Bools, Complexes, Floats, Ints
+from pp_netsafe.errors import InputError, UnsupportedElementError, rows
+from pp_netsafe.grid.branches import Branches, closed_bus_switches
+from pp_netsafe.grid.support import in_service, optional, positions, refuse_rows, required
+
+MAX_LOOPS = 32
+_SOURCE = -1
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the rows of one branch table are in the tree. -1 marks what is not supplied."""
+
+    node: Ints  # (rows,) the node that the branch feeds
+    reversed: Bools  # (rows,) whether that node is the branch's from-end
+    end_node: Ints  # (rows, 2)
+
+
+@dataclass(frozen=True)
+class Topology:
+    """The supplied part of a net."""
+
+    source_pu: Complexes  # (roots,) the external grids' voltages
+    parent: Ints  # (nodes,)
+    node_of_bus: Ints  # (buses,) -1 where not supplied
+    links: Ints  # (loops, 2) the loose end of a cut branch, and the node that it belongs on
+    link_names: list[tuple[str, int]]
+    placed: dict[str, Placement]
+
+
+def build_topology(net: pandapowerNet, tables: list[Branches], base_kv: Floats) -> Topology:
+    """Return the tree that spans everything connected to an external grid."""
+    place_of_bus = _fuse_buses(net, base_kv)
+    sources = _sources(net, place_of_bus)
+    n_places = len(net.bus)
+    graph = nx.MultiGraph()
+    graph.add_edges_from((_SOURCE, place) for place in sources)
+    ends = {}
+    for table in tables:
+        loose = n_places + np.cumsum(table.is_open).reshape(-1, 2) - 1
+        n_places += int(table.is_open.sum())
+        ends[table.table] = np.where(table.is_open, loose, place_of_bus[table.bus])
+        live = table.in_service & (table.is_open | in_service(net, "bus")[table.bus]).all(axis=1)
+        pairs = zip(np.flatnonzero(live).tolist(), ends[table.table][live].tolist(), strict=True)
+        graph.add_edges_from((a, b, (table.table, row), {}) for row, (a, b) in pairs)
+
+    # Breadth first, so that no external grid hangs below another.
+    tree = nx.DiGraph(nx.bfs_edges(graph, _SOURCE))
+    feeds = {next(iter(graph[a][b])): b for a, b in tree.edges if a != _SOURCE}
+    cut = [
+        key for a, _, key in graph.edges(keys=True)
+        if a in tree and isinstance(key, tuple) and key not in feeds
+    ]  # fmt: skip
+    link_names = [(table, int(net[table].index[row])) for table, row in cut]
+    _refuse_heavy_mesh(link_names)
+    links = []
+    for loose_end, (name, row) in enumerate(cut, n_places):
+        start, end = ends[name][row].tolist()
+        tree.add_edge(start, loose_end)
+        feeds[name, row] = loose_end
+        links.append((loose_end, end))
+
+    # Depth first, so that a node's parent is usually the one just swept and still in cache.
+    below = [p for p in nx.dfs_preorder_nodes(tree, _SOURCE) if p != _SOURCE and p not in sources]
+    node = np.full(n_places + len(cut), -1)
+    node[[*sources, *below]] = np.arange(len(sources) + len(below))
+    parent = np.concatenate(
+        [np.full(len(sources), -1), node[[next(tree.predecessors(p)) for p in below]]]
+    )
+    fed = {name: np.full(len(end), -1) for name, end in ends.items()}
+    for (name, row), place in feeds.items():
+        fed[name][row] = node[place]
+    placed = {
+        name: Placement(fed[name], (fed[name] >= 0) & (fed[name] == node[end[:, 0]]), node[end])
+        for name, end in ends.items()
+    }
+    return Topology(
+        source_pu=np.array(list(sources.values())),
+        parent=parent,
+        node_of_bus=node[place_of_bus],
+        links=node[np.array(links, int).reshape(-1, 2)],
+        link_names=link_names,
+        placed=placed,
+    )
+
+
+def _fuse_buses(net: pandapowerNet, base_kv: Floats) -> Ints:
+    """Return, for each bus, the first of the buses that ideal closed switches join it to."""
+    place = np.arange(len(net.bus))
+    if len(net.switch):
+        ends, closed = closed_bus_switches(net)
+        ideal = closed & ~(optional(net, "switch", "z_ohm") > 0)
+        mismatch = ~np.isclose(base_kv[ends[:, 0]], base_kv[ends[:, 1]], rtol=1e-9)
+        problem = "closed between buses of different vn_kv. Open it, or correct vn_kv."
+        refuse_rows(net, "switch", ideal & mismatch, problem)
+        for group in nx.connected_components(nx.Graph(ends[ideal].tolist())):
+            place[list(group)] = min(group)
+    return place
+
+
+def _sources(net: pandapowerNet, place_of_bus: Ints) -> dict[int, complex]:
+    """Return the voltage at each place that has an external grid."""
+    bus = positions(net, "ext_grid")
+    used = in_service(net, "ext_grid") & in_service(net, "bus")[bus]
+    if not used.any():
+        raise InputError(
+            "net.ext_grid has no row in service on a bus in service, so nothing is supplied. "
+            "Add one with pandapower.create_ext_grid."
+        )
+    angle = np.deg2rad(required(net, "ext_grid", "va_degree", used))
+    voltage = required(net, "ext_grid", "vm_pu", used, positive=True) * np.exp(1j * angle)
+    place = place_of_bus[bus]
+    sources = dict(zip(place[used].tolist(), voltage[used].tolist(), strict=True))
+    clash = used & ~np.isclose(voltage, [sources.get(p, 0) for p in place], rtol=1e-9)
+    problem = "on one node, with different voltages. Give them one voltage, or keep one."
+    refuse_rows(net, "ext_grid", used & np.isin(place, place[clash]), problem)
+    return sources
+
+
+def by_table(names: list[tuple[str, int]]) -> tuple[str, dict[str, list[int]]]:
+    """Return a list of branches in words, and as indices by table."""
+    elements: dict[str, list[int]] = {}
+    for table, index in sorted(names):
+        elements.setdefault(table, []).append(index)
+    return "; ".join(rows(table, index) for table, index in elements.items()), elements
+
+
+def _refuse_heavy_mesh(link_names: list[tuple[str, int]]) -> None:
+    if len(link_names) > MAX_LOOPS:
+        words, elements = by_table(link_names)
+        raise UnsupportedElementError(
+            f"The net has {len(link_names)} loops, and the limit is {MAX_LOOPS}. They are closed "
+            f"by {words}. Open switches or take branches out of service.",
+            elements,
+        )

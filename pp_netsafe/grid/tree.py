@@ -1,0 +1,226 @@
+"""The arrays that the sweep runs on.
+
+Constant admittances (charging, magnetising branches, shunts) are eliminated from the leaves up,
+once. What hangs below a node then draws the current Y·V + J, where only J depends on the loads:
+
+    backward   J[parent] += up · J[node]
+    forward    V[node] = down · V[parent] − z · J[node]
+
+For a plain line, up = down = 1 and z is its impedance. Loops are closed by compensation: the
+current through each cut is linear in J, so it is a fixed list of multiply-adds on J.
+"""
+
+import hashlib
+from collections import OrderedDict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_netsafe.arrays import Complexes, Floats, Ints, Records
+from pp_netsafe.errors import InputError, UnsupportedElementError
+from pp_netsafe.grid import injections
+from pp_netsafe.grid.branches import Branches, read_branches
+from pp_netsafe.grid.support import in_service, positions, refuse_unsupported, required
+from pp_netsafe.grid.topology import Topology, build_topology, by_table
+
+NODE = np.dtype(
+    [
+        ("parent", "i8"),  # -1 at an external grid
+        ("up", "c16"),
+        ("down", "c16"),
+        ("z", "c16"),
+        ("v_start", "c16"),  # the voltage with no load
+        ("y_below", "c16"),  # current into the node = y_below·V + J
+        ("y_above", "c16"),  # current out of the parent = y_above·V + j_above·J
+        ("j_above", "c16"),
+        ("zip", "f8", (4,)),
+        ("is_zip", "?"),
+        ("is_leaf", "?"),
+        ("is_last_child", "?"),
+    ],
+    align=True,
+)
+# J[target] = keep·J[target] + factor·J[source] + constant. Rows past the nodes are scratch.
+LOOP_STEP = np.dtype(
+    [("target", "i8"), ("source", "i8"), ("factor", "c16"), ("constant", "c16"), ("keep", "?")],
+    align=True,
+)
+
+RATED_TABLES = ("line", "trafo")
+_GRID_COLUMNS: dict[str, tuple[str, ...] | None] = {
+    "bus": ("vn_kv", "in_service"),
+    "load": ("bus", "in_service", *(f"const_{k}_{part}_percent" for k in "iz" for part in "pq")),
+    "ward": ("bus", "in_service", "pz_mw", "qz_mvar"),
+    **dict.fromkeys(("ext_grid", "line", "trafo", "impedance", "switch", "shunt")),
+    **dict.fromkeys(("trafo_characteristic_table", "shunt_characteristic_table")),
+}
+_LABELS = frozenset(("name", "std_type", "geo", "type"))
+_recent: OrderedDict[bytes, "Tree"] = OrderedDict()
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """A net without its loads, ready to sweep."""
+
+    nodes: Records  # (nodes,) of NODE
+    loop_steps: Records  # of LOOP_STEP
+    topology: Topology
+    rated_pu: dict[str, Floats]  # by table: (rows, [at the node, at the parent])
+    branch_bus: dict[str, Ints]  # by table: (rows, [from, to]) positions in net.bus
+    base_kv: Floats  # (buses,)
+
+    @property
+    def n_rows(self) -> int:
+        """The rows that a block needs: one per node, and two of scratch per loop."""
+        return len(self.nodes) + 2 * len(self.topology.links)
+
+    @cached_property
+    def is_monotone(self) -> bool:
+        """Whether the net is radial and has no negative impedance: more load, lower voltages."""
+        z = self.nodes["z"]
+        is_passive = np.minimum(z.real, z.imag) >= -0.01 * abs(z)
+        return not len(self.topology.links) and bool(is_passive.all())
+
+    @cached_property
+    def loading_columns(self) -> tuple[Ints, Floats, int]:
+        """For lines, then transformers: the node fed, and (100 / rated current)². Then how many lines.
+
+        A branch that carries nothing has its loading in place of the weight, as `runpp` gives
+        it: 0 between supplied buses, and NaN otherwise.
+        """
+        node, weight = [np.empty(0, int)], [np.empty((0, 2))]
+        for table in RATED_TABLES:
+            if placed := self.topology.placed.get(table):
+                with np.errstate(divide="ignore"):
+                    live = (100 / self.rated_pu[table]) ** 2
+                idle = np.where((placed.end_node >= 0).all(axis=1, keepdims=True), 0.0, np.nan)
+                node.append(placed.node)
+                weight.append(np.where(placed.node[:, None] >= 0, live, idle))
+        return np.concatenate(node), np.concatenate(weight), len(self.rated_pu.get("line", ()))
+
+
+def tree_of(net: pandapowerNet) -> Tree:
+    """Return the net's tree. It is the same object for as long as the grid is unchanged."""
+    refuse_unsupported(net)
+    key = _fingerprint(net)
+    tree = _recent.pop(key, None) or _build(net)
+    _recent[key] = tree
+    if len(_recent) > 8:
+        _recent.popitem(last=False)
+    return tree
+
+
+def _fingerprint(net: pandapowerNet) -> bytes:
+    digest = hashlib.blake2b(repr(net.f_hz).encode())
+    for table, wanted in _GRID_COLUMNS.items():
+        frame = net.get(table)
+        if frame is None or not len(frame):
+            continue
+        columns = [c for c in frame.columns if (c in wanted if wanted else c not in _LABELS)]
+        digest.update(repr((table, columns)).encode())
+        for cells in (frame.index.to_numpy(), *(frame[c].to_numpy() for c in columns)):
+            is_plain = cells.dtype != object
+            digest.update(cells.tobytes() if is_plain else repr(cells.tolist()).encode())
+    return digest.digest()
+
+
+def _build(net: pandapowerNet) -> Tree:
+    for table in ("bus", "line", "trafo"):
+        if not net[table].index.is_unique:
+            raise InputError(f"net.{table} has repeated indices. Give each row its own.")
+    base_kv = required(net, "bus", "vn_kv", in_service(net, "bus"), positive=True)
+    tables = read_branches(net, base_kv)
+    topology = build_topology(net, tables, base_kv)
+    size = len(topology.parent)
+    admittance = np.zeros(size, complex)
+    for table in injections.SHUNT_TABLES:
+        if len(net[table]):
+            at = topology.node_of_bus[positions(net, table)]
+            admittance += injections.sum_at(at, injections.shunt_power(net, table).conj(), size)
+    nodes = _eliminate(topology, _chains(topology, tables), admittance)
+    nodes["zip"] = injections.node_zip_shares(net, topology.node_of_bus, size)
+    nodes["is_zip"] = nodes["zip"].any(axis=1)
+    rated_pu = {
+        t.table: np.where(topology.placed[t.table].reversed[:, None], t.rated_pu, t.rated_pu[:, ::-1])
+        for t in tables
+    }
+    return Tree(nodes, _loop_steps(nodes, topology), topology, rated_pu, {t.table: t.bus for t in tables}, base_kv)
+
+
+def _chains(topology: Topology, tables: list[Branches]) -> Complexes:
+    """Return the chain matrix from each node's parent to the node: (nodes, 2, 2)."""
+    chains = np.tile(np.eye(2, dtype=complex), (len(topology.parent), 1, 1))
+    for table in tables:
+        placed = topology.placed[table.table]
+        chain = table.chain.copy()
+        # Seen from the other end, the matrix is inverted and both currents change sign.
+        chain[placed.reversed] = np.linalg.inv(chain[placed.reversed]) * [[1, -1], [-1, 1]]
+        chains[placed.node[placed.node >= 0]] = chain[placed.node >= 0]
+    return chains
+
+
+def _eliminate(topology: Topology, chains: Complexes, admittance: Complexes) -> Records:
+    parent, n_roots = topology.parent.tolist(), len(topology.source_pu)
+    below, matrices = admittance.tolist(), chains.reshape(-1, 4).tolist()
+    for node in range(len(parent) - 1, n_roots - 1, -1):
+        a, b, c, d = matrices[node]
+        below[parent[node]] += (c + d * below[node]) / (a + b * below[node])
+
+    nodes = np.zeros(len(parent), NODE)
+    a, b, c, d = chains.reshape(-1, 4).T
+    nodes["parent"], nodes["y_below"] = parent, below
+    nodes["y_above"], nodes["j_above"] = c + d * nodes["y_below"], d
+    nodes["down"] = 1 / (a + b * nodes["y_below"])
+    nodes["z"] = b * nodes["down"]
+    nodes["up"] = d - nodes["y_above"] * nodes["z"]
+    voltage = topology.source_pu.tolist()
+    for above, down in zip(parent[n_roots:], nodes["down"][n_roots:].tolist(), strict=True):
+        voltage.append(down * voltage[above])
+    nodes["v_start"] = voltage
+    last_child = {above: node for node, above in enumerate(parent) if above >= 0}
+    nodes["is_last_child"][list(last_child.values())] = True
+    nodes["is_leaf"] = True
+    nodes["is_leaf"][list(last_child)] = False
+    return nodes
+
+
+def _path(nodes: Records, end: int, field: str) -> tuple[Ints, Complexes]:
+    """Return the nodes from `end` up to its root, and the product of `field` below each."""
+    path = [end]
+    while nodes["parent"][path[-1]] >= 0:
+        path.append(nodes["parent"][path[-1]])
+    return np.array(path), np.concatenate([[1], np.cumprod(nodes[field][path[:-1]])])
+
+
+def _loop_steps(nodes: Records, topology: Topology) -> Records:
+    """Return the steps that find each cut's voltage gap, the currents that close all, and add those."""
+    n_loops, size = len(topology.links), len(nodes)
+    gap = np.zeros((n_loops, size), complex)  # voltage across each cut per unit of J
+    spread = np.zeros((n_loops, size), complex)  # J per unit of current through each cut
+    for loop, ends in enumerate(topology.links):
+        for end, side in zip(ends, (1, -1), strict=True):
+            path, product = _path(nodes, end, "down")
+            gap[loop, path] -= side * product * nodes["z"][path]
+            path, product = _path(nodes, end, "up")
+            spread[loop, path] += side * product
+    impedance = gap @ spread.T
+    if n_loops and np.linalg.svd(impedance, compute_uv=False)[-1] < 1e-13:
+        null = abs(np.linalg.svd(impedance)[2][-1]) > 1e-6
+        words, elements = by_table([n for n, z in zip(topology.link_names, null, strict=True) if z])
+        raise UnsupportedElementError(
+            f"{words}: closes a loop that has no impedance, so its current is undefined. "
+            "Give it an impedance, or take it out of service.",
+            elements,
+        )
+    closing = -np.linalg.inv(impedance)
+    idle_gap = nodes["v_start"][topology.links] @ [1, -1]
+    gap_row, current_row = size + np.arange(n_loops), size + n_loops + np.arange(n_loops)
+    steps = [(gap_row[i], 0, 0, idle_gap[i], False) for i in range(n_loops)]
+    steps += [(gap_row[i], j, gap[i, j], 0, True) for i, j in np.argwhere(gap)]
+    steps += [
+        (current_row[i], gap_row[j], closing[i, j], 0, j > 0) for i, j in np.ndindex(closing.shape)
+    ]
+    steps += [(j, current_row[i], spread[i, j], 0, True) for i, j in np.argwhere(spread)]
+    return np.array(steps, LOOP_STEP)

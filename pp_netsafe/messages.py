@@ -1,0 +1,212 @@
+"""All that passes between the meters, the utility and the aggregator, and its JSON form."""
+
+import json
+import math
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pp_netsafe import checks
+from pp_netsafe.errors import InputError, listed
+
+FORMAT_VERSION = 1
+Status = Literal["free", "bounded", "infeasible"]
+AnyMessage = TypeVar("AnyMessage", bound="_Message")
+_PRIVATE = {"private": True}
+
+
+@dataclass(frozen=True)
+class _Message:
+    """A JSON object with `type`, `version` and one key per field. A Series maps index to value."""
+
+    TYPE: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the message as plain values, without the fields that only the utility may see."""
+        plain = {f.name: _plain(getattr(self, f.name)) for f in fields(self) if not f.metadata}
+        return {"type": self.TYPE, "version": FORMAT_VERSION, **plain}
+
+    def to_json(self) -> str:
+        """Return the message as one line of JSON."""
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    @classmethod
+    def from_dict(cls: type[AnyMessage], plain: Any) -> AnyMessage:
+        """Read what `to_dict` wrote. Without `version`, it is read as version 1."""
+        if not isinstance(plain, dict) or plain.get("type", cls.TYPE) != cls.TYPE:
+            raise InputError(f'Expected a JSON object with "type": "{cls.TYPE}".')
+        if plain.get("version", 1) != FORMAT_VERSION:
+            raise InputError(
+                f"The {cls.TYPE} has version {plain['version']!r}, and this release reads version "
+                f"{FORMAT_VERSION}. Upgrade pp-netsafe."
+            )
+        known = [f.name for f in fields(cls) if not f.metadata]
+        given = {key: value for key, value in plain.items() if key not in ("type", "version")}
+        if unknown := sorted(given.keys() - set(known)):
+            raise InputError(f"The {cls.TYPE} has {listed(unknown)}; its keys are {listed(known, 9)}.")
+        try:
+            return cls(**{key: _restored(key, value) for key, value in given.items()})
+        except TypeError as error:
+            raise InputError(f"The {cls.TYPE} is incomplete: {error}.") from None
+
+    @classmethod
+    def from_json(cls: type[AnyMessage], text: str) -> AnyMessage:
+        """Read what `to_json` wrote."""
+        return cls.from_dict(parse_json(text))
+
+
+def parse_json(text: str) -> Any:
+    """Return the JSON value in `text`."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"This is not JSON: {error}.") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.Series):
+        cells = zip(value.index, value.to_numpy(float, na_value=np.nan).tolist(), strict=True)
+        return {str(key): cell if math.isfinite(cell) else None for key, cell in cells}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(name: str, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    try:
+        return pd.Series(list(value.values()), [int(key) for key in value], dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must map whole-number indices to numbers or null.") from None
+
+
+def _numbers(name: str, series: Any, index_of: str) -> np.ndarray:
+    if not isinstance(series, pd.Series):
+        raise InputError(f"{name} is a {type(series).__name__}; pass a Series indexed by {index_of}.")
+    if not series.index.is_unique:
+        repeated = listed(series.index[series.index.duplicated()].unique())
+        raise InputError(f"{name} has {index_of} {repeated} more than once. Give each one value.")
+    try:
+        return series.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers.") from None
+
+
+@dataclass(frozen=True)
+class MeterReading(_Message):
+    """The total of `net.load` at each bus, fleets included, as Series indexed by bus.
+
+    A bus that is absent or NaN counts as not read. Generation is not netted in: where it is
+    metered, give it as `sgen_p_mw` and `sgen_q_mvar`, positive when generating.
+    """
+
+    TYPE = "meter_reading"
+    time_s: float
+    p_mw: pd.Series
+    q_mvar: pd.Series
+    _: KW_ONLY
+    sgen_p_mw: pd.Series | None = None
+    sgen_q_mvar: pd.Series | None = None
+
+    def __post_init__(self) -> None:
+        checks.number("time_s", self.time_s)
+        metered = self.sgen_p_mw is not None or self.sgen_q_mvar is not None
+        for name in ("p_mw", "q_mvar", *(("sgen_p_mw", "sgen_q_mvar") if metered else ())):
+            _numbers(name, getattr(self, name), "bus")
+
+
+@dataclass(frozen=True)
+class FleetReport(_Message):
+    """What the aggregator tells the utility about the next step.
+
+    Each share is a number for all fleets, or a Series indexed like `net.tcl`.
+
+    - `w_on`: of the devices that are off, the share that their thermostats will switch on.
+    - `w_off`: of those that are on, the share that their thermostats will switch off.
+    - `held_on`, `held_off`: of those that are on, or off, the share that will stay so whatever the
+      command, through lockout or thermostat.
+    - `command`: the command broadcast since the last report.
+    - `time_s`: when the report was made. It lets the utility see that a reading is stale.
+    """
+
+    TYPE = "fleet_report"
+    w_on: float | pd.Series
+    w_off: float | pd.Series
+    _: KW_ONLY
+    held_on: float | pd.Series = 0.0
+    held_off: float | pd.Series = 0.0
+    command: float | None = None
+    time_s: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("w_on", "w_off", "held_on", "held_off"):
+            value = getattr(self, name)
+            if isinstance(value, pd.Series):
+                shares = _numbers(name, value, "fleet")
+                for row in np.flatnonzero(~((shares >= 0) & (shares <= 1))):
+                    checks.number(f"{name} of fleet {value.index[row]}", float(shares[row]), 0, 1)
+            else:
+                checks.number(name, value, 0, 1)
+        if self.command is not None:
+            checks.number("command", self.command, -1, 1)
+        if self.time_s is not None:
+            checks.number("time_s", self.time_s)
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A limit that ends a command set, and the element at which it does."""
+
+    limit: str  # a field of Limits, or "convergence"
+    table: str | None  # "bus", "line" or "trafo"
+    index: int | None
+
+    def __str__(self) -> str:
+        return self.limit if self.table is None else f"{self.limit} at {self.table} {self.index}"
+
+
+@dataclass(frozen=True)
+class CommandSet(_Message):
+    """The commands that the aggregator may broadcast next.
+
+    - `status`: "free" if all of [-1, 1] is safe, "bounded" if part is, and "infeasible" if none
+      is; the set is then the one command with the least risk.
+    - `risk_bound`: an upper confidence limit on the risk of any command in the set.
+    - `degraded`: a reading or the report was in doubt, and a safe assumption took its place.
+
+    `binding_min`, `binding_max` and `notes` are for the utility's eyes. They are in neither the
+    JSON form nor `for_aggregator()`.
+    """
+
+    TYPE = "command_set"
+    u_min: float
+    u_max: float
+    status: Status
+    risk_bound: float
+    n_scenarios: int
+    _: KW_ONLY
+    degraded: bool = False
+    time_s: float | None = None
+    binding_min: Binding | None = field(default=None, metadata=_PRIVATE, compare=False)
+    binding_max: Binding | None = field(default=None, metadata=_PRIVATE, compare=False)
+    notes: tuple[str, ...] = field(default=(), metadata=_PRIVATE, compare=False)
+
+    def __post_init__(self) -> None:
+        checks.number("u_max", self.u_max, checks.number("u_min", self.u_min, -1, 1), 1)
+        checks.choice("status", self.status, ("free", "bounded", "infeasible"))
+        checks.number("risk_bound", self.risk_bound, 0, 1)
+
+    def for_aggregator(self) -> "CommandSet":
+        """Return the set without anything that tells of the net."""
+        return replace(self, binding_min=None, binding_max=None, notes=())
+
+    def __repr__(self) -> str:
+        ends = (("u_min", self.binding_min), ("u_max", self.binding_max))
+        parts = [
+            f"[{self.u_min:.4f}, {self.u_max:.4f}] {self.status}",
+            f"risk at most {self.risk_bound:.3g} from {self.n_scenarios:,} scenarios",
+            *(f"{end} set by {binding}" for end, binding in ends if binding),
+            *(self.notes or ("degraded",) * self.degraded),
+        ]
+        return f"CommandSet({'; '.join(parts)})"

@@ -1,0 +1,35 @@
+"""The true risk of a step, from replays that share nothing with the utility's scenarios."""
+
+import numpy as np
+from scipy import sparse
+
+from pp_netsafe.loop import ClosedLoop, Decision
+from pp_netsafe.seeds import Stream, generator
+from pp_netsafe.world import LoadProcess, power_at
+
+_CELLS = 2_000_000  # replays × (devices + nodes) held at once
+
+
+class Auditor:
+    """Replays steps from the devices' true state and the load's true scores."""
+
+    def __init__(self, loop: ClosedLoop, process: LoadProcess, seed: int, n_replays: int) -> None:
+        self._loop, self._process, self._seed, self._n_replays = loop, process, seed, n_replays
+        plant = loop.plant
+        places = (plant.site_of_device, np.arange(len(plant.rows)))
+        self._to_sites = [
+            sparse.csr_array((rated, places), (len(plant.sites), len(plant.rows)))
+            for rated in plant.devices.thermal.rated
+        ]
+        self._batch = max(_CELLS // (len(plant.rows) + len(plant.sites.tree.nodes)), 1)
+
+    def true_risk(self, step: int, time_s: float, decision: Decision) -> float:
+        """Return the share of unsafe replays of `decision`. Call it before the load moves on."""
+        sites, rng, n_safe = self._loop.plant.sites, generator(self._seed, Stream.AUDIT, step), 0
+        for done in range(0, self._n_replays, self._batch):
+            size = min(self._batch, self._n_replays - done)
+            on = decision.prospect.modes(decision.command, self._loop.draws(rng, size)).T.astype(float)
+            power = power_at(sites.table(time_s), self._process.following(rng, size))
+            power += np.array([(matrix @ on).T for matrix in self._to_sites])
+            n_safe += int(sites.limits.safe(sites.solve(power)).sum())
+        return 1 - n_safe / self._n_replays

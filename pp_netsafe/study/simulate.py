@@ -1,0 +1,163 @@
+"""A closed-loop run, without pandapower's time-series loop."""
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from pandapower import pandapowerNet
+
+from pp_netsafe import checks
+from pp_netsafe.aggregator.party import AnyAggregator
+from pp_netsafe.arrays import Floats
+from pp_netsafe.errors import InputError
+from pp_netsafe.fleet.tables import restore_lost_fleets
+from pp_netsafe.grid.limits import Limits
+from pp_netsafe.loop import ClosedLoop, Decision, Plant, warn_if_hopeless
+from pp_netsafe.seeds import checked_seed
+from pp_netsafe.series import per_step, timeline
+from pp_netsafe.study.audit import Auditor
+from pp_netsafe.study.opf import Opf
+from pp_netsafe.study.result import Recorder, SimulationResult, is_cut
+from pp_netsafe.utility.core import Settings, UtilityCore
+from pp_netsafe.utility.loads import LoadModel, NormalLoads
+from pp_netsafe.utility.sites import Sites, require_fleets
+from pp_netsafe.world import LoadProcess
+
+POLICIES = ("tracking", "netsafe", "opf")
+MAX_REPLAYS = 1_000_000
+
+
+def simulate(
+    net: pandapowerNet,
+    reference_mw: pd.Series | ArrayLike,
+    *,
+    loads: LoadModel | None = None,
+    policy: str = "netsafe",
+    limits: Limits | None = None,
+    epsilon: float = 0.05,
+    beta: float = 1e-3,
+    dt_s: float = 10,
+    seed: int | None = 0,
+    method: str = "exact",
+    estimator: str = "filter",
+    n_scenarios: int | None = None,
+    ambient_c: float | pd.Series | None = None,
+    aggregator: AnyAggregator | None = None,
+    assumed_loads: LoadModel | None = None,
+    broadcast_loss: float = 0.0,
+    audit_replays: int = 0,
+    opf_time_limit_s: float = 5.0,
+    progress: Callable[[], object] | None = None,
+) -> SimulationResult:
+    """Run the net's fleets against `reference_mw`. The net is not changed.
+
+    Runs with one seed share their devices and their load draws, whatever the policy.
+
+    Args:
+        reference_mw: the fleets' total power to follow: a Series indexed by seconds, or one value
+            a step.
+        loads: the uncontrolled load; by default `NormalLoads(net)`.
+        policy: "netsafe" keeps to the utility's bound, "tracking" ignores the net, and "opf" is
+            the paper's all-seeing MILP, with `opf_time_limit_s` for each step.
+        ambient_c: the outdoor temperature, as a number or a Series over seconds.
+        aggregator: your own, in place of the built-in one.
+        assumed_loads: what the utility believes, where that differs from `loads`.
+        broadcast_loss: the chance that a step's command reaches no device.
+        audit_replays: how often to replay each step at which the bound cuts the command, to
+            measure its true risk.
+        progress: called after each step.
+
+    The other options are those of `Utility`.
+    """
+    started = time.perf_counter()
+    policy = checks.choice("policy", policy, POLICIES)
+    settings = Settings(epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios)
+    reference = per_step("reference_mw", reference_mw, settings.dt_s)
+    loss = checks.number("broadcast_loss", broadcast_loss, 0, 1)
+    n_replays = checks.whole("audit_replays", audit_replays, 0, MAX_REPLAYS)
+    time_limit_s = checks.positive("opf_time_limit_s", opf_time_limit_s)
+    limits = limits or Limits()
+    world = World.of(net, loads, limits, settings, ambient_c)
+    net, plant, sites = world.net, world.plant, world.plant.sites
+
+    utility = auditor = None
+    if policy == "netsafe":
+        utility = UtilityCore(net, sites.fleets, assumed_loads or sites.loads, limits, settings)
+        if not np.array_equal(utility.sites.bus, sites.bus):
+            raise InputError("assumed_loads and loads must be made from the same net.")
+    if policy == "opf":
+        step = Opf(plant, time_limit_s).step
+    else:
+        aggregator = aggregator or plant.own_aggregator(net)
+        loop = ClosedLoop(plant, aggregator, utility and utility.bound, settings.seed, loss)
+        step = loop.step
+        auditor = Auditor(loop, world.process, settings.seed, n_replays) if n_replays else None
+    times = np.unique(np.linspace(0, len(reference) - 1, 25).round()) * settings.dt_s
+    warn_if_hopeless(sites, ((time_s, sites.median(time_s)) for time_s in times))
+
+    steps, elements = world.run(step, reference, auditor, progress)
+    outdoors = {plant.outdoor_c(time_s) for time_s in times}
+    return SimulationResult(
+        policy=policy,
+        epsilon=settings.epsilon if utility else None,
+        dt_s=settings.dt_s,
+        n_devices=len(plant.rows),
+        baseline_mw=float(np.mean([plant.devices.thermal.baseline_mw(c).sum() for c in outdoors])),
+        seconds=time.perf_counter() - started,
+        steps=steps,
+        elements=elements,
+    )
+
+
+@dataclass(frozen=True)
+class World:
+    """A copy of the net, its devices and its uncontrolled load."""
+
+    net: pandapowerNet
+    plant: Plant
+    process: LoadProcess
+
+    @classmethod
+    def of(
+        cls,
+        net: pandapowerNet,
+        loads: LoadModel | None,
+        limits: Limits,
+        settings: Settings,
+        ambient_c: float | pd.Series | None = None,
+    ) -> "World":
+        """Return the world at the step before the first."""
+        fleets, net = require_fleets(net), copy.deepcopy(net)
+        restore_lost_fleets(net)
+        sites = Sites(net, NormalLoads(net) if loads is None else loads, fleets, limits)
+        outdoor = None if ambient_c is None else timeline("ambient_c", ambient_c)
+        plant = Plant(net, sites, settings.dt_s, outdoor)
+        if outdoor is not None:
+            plant.settle(settings.seed)
+        return cls(net, plant, LoadProcess(sites.loads, settings.dt_s, settings.seed))
+
+    def run(
+        self,
+        step: Callable[[int, float, float, Floats], Decision],
+        reference_mw: Floats,
+        auditor: Auditor | None = None,
+        progress: Callable[[], object] | None = None,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Take one `step` for each value of the reference. Return the run by step and by element."""
+        sites, dt_s = self.plant.sites, self.plant.devices.dt_s
+        recorder, load = Recorder(self.net, self.plant), self.process.power(sites, -dt_s)
+        for count, reference in enumerate(reference_mw.tolist()):
+            time_s, true_risk = count * dt_s, np.nan
+            decision = step(count, time_s, reference, load)
+            if auditor and is_cut(decision):
+                true_risk = auditor.true_risk(count, time_s, decision)
+            self.process.advance(count)
+            load = self.process.power(sites, time_s)
+            recorder.add(time_s, reference, decision, load, true_risk)
+            if progress:
+                progress()
+        return recorder.tables()

@@ -1,0 +1,43 @@
+"""What a count of unsafe scenarios proves."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from pp_netsafe.compiled import LANES
+
+# The default sample is sized so that the bound's mean risk falls short of ε by about this share.
+_SHORTFALL = 0.25
+
+
+@lru_cache(maxsize=64)
+def allowed_failures(n_scenarios: int, epsilon: float, beta: float) -> int:
+    """Return the most unsafe scenarios that still prove a risk ≤ `epsilon`; -1 if none will do.
+
+    That is the largest k with P(Binomial(n_scenarios, epsilon) ≤ k) ≤ beta (Wilks, 1941).
+    """
+    chances = special.bdtr(np.arange(n_scenarios), n_scenarios, epsilon)
+    return int(np.searchsorted(chances, beta, side="right")) - 1
+
+
+def risk_limit(n_unsafe: int, n_scenarios: int, beta: float) -> float:
+    """Return the upper confidence limit on the risk, at level 1 − beta (Clopper and Pearson)."""
+    if n_unsafe >= n_scenarios:
+        return 1.0
+    return float(1 - special.betaincinv(n_scenarios - n_unsafe, n_unsafe + 1, beta))
+
+
+def default_scenarios(epsilon: float, beta: float) -> int:
+    """Return the size of the one-pass sample: about 3,000 at ε = 0.05 and β = 0.001."""
+    deviations = max(-special.ndtri(beta), 2.0)
+    wanted = max((deviations / _SHORTFALL) ** 2 * (1 - epsilon) / epsilon, 1024)
+    return math.ceil(min(wanted, 1e18) / LANES) * LANES
+
+
+def chernoff_scenarios(safe_share: float, epsilon: float, beta: float) -> float:
+    """Return the sample size above which the paper's Theorem 1 accepts a command."""
+    gap = epsilon - (1 - safe_share)
+    rate = (1 + gap) * math.log1p(gap) - gap if gap > 0 else 0.0
+    return math.log(1 / beta) / rate if rate > 0 else math.inf

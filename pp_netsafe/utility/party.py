@@ -1,0 +1,105 @@
+"""The utility: it knows the net and its meters, and never sees a device."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_netsafe import checks
+from pp_netsafe.arrays import Floats
+from pp_netsafe.errors import InputError
+from pp_netsafe.grid.limits import Limits
+from pp_netsafe.messages import CommandSet, FleetReport, MeterReading
+from pp_netsafe.seeds import checked_seed
+from pp_netsafe.utility.certificates import risk_limit
+from pp_netsafe.utility.core import MAX_SCENARIOS, Settings, UtilityCore
+from pp_netsafe.utility.loads import LoadModel
+from pp_netsafe.utility.sites import require_fleets
+
+
+class Utility:
+    """Turns each step's meter reading and fleet report into a set of safe commands.
+
+    For each command in the set, the chance that any limit is broken at the next step is at most
+    `epsilon`, with confidence 1 − `beta`. The net needs `net.tcl` but not `net.tcl_device`, and is
+    never changed.
+
+    Args:
+        loads: the model of the uncontrolled load. With `None`, the next load is forecast to equal
+            the last, with an error that is learnt, or is `forecast_std` as a share of the load.
+        method: "exact", one pass over one sample, or "chernoff", the paper's test and bisection.
+        estimator: "filter", which tracks the on-counts, or "flat", the paper's prior.
+        dt_s: the time from a reading to the step that its set is for.
+        n_scenarios: the size of the sample, or for "chernoff" the cap for one command.
+    """
+
+    def __init__(
+        self,
+        net: pandapowerNet,
+        loads: LoadModel | None = None,
+        *,
+        limits: Limits | None = None,
+        epsilon: float = 0.05,
+        beta: float = 1e-3,
+        method: str = "exact",
+        estimator: str = "filter",
+        seed: int | None = 0,
+        dt_s: float = 10,
+        n_scenarios: int | None = None,
+        forecast_std: float | None = None,
+    ) -> None:
+        settings = Settings(
+            epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios, forecast_std
+        )
+        self._core = UtilityCore(net, require_fleets(net), loads, limits or Limits(), settings)
+
+    def update_net(self, net: pandapowerNet) -> None:
+        """Use the net as it now is: after a tap or a switch has moved, for example.
+
+        If the fleets in service have changed, the tracking of on-counts starts again.
+        """
+        self._core.update_net(net)
+
+    def bound(self, reading: MeterReading, report: FleetReport) -> CommandSet:
+        """Return the commands that are safe at `reading.time_s + dt_s`.
+
+        Call it once a step. Calling it again for the same time replaces that step.
+        """
+        return self._core.bound(*self._by_site(reading, report))
+
+    def safety_curve(
+        self,
+        reading: MeterReading,
+        report: FleetReport,
+        commands: Sequence[float] | Floats | None = None,
+        *,
+        n_scenarios: int = 20_000,
+    ) -> pd.DataFrame:
+        """Return ν(u), the chance that every limit holds at the next step, indexed by command.
+
+        The columns are `safety` and its confidence limits `low` and `high`, which hold together at
+        1 − beta for each command. The utility's state does not change.
+        """
+        wanted = np.linspace(-1, 1, 101) if commands is None else np.ravel(commands)
+        wanted = [checks.number("A command", command, -1, 1) for command in wanted.tolist()]
+        size = checks.whole("n_scenarios", n_scenarios, 1, MAX_SCENARIOS)
+        flows, keys = self._core.preview(*self._by_site(reading, report))
+        beta, rows = self._core.settings.beta / 2, []
+        for command in wanted:
+            n_safe = int((flows.least_margin(keys[2], np.arange(size), command) >= 0).sum())
+            low = 1 - risk_limit(size - n_safe, size, beta)
+            rows.append((n_safe / size, low, risk_limit(n_safe, size, beta)))
+        return pd.DataFrame(rows, pd.Index(wanted, name="command"), ["safety", "low", "high"])
+
+    def _by_site(self, reading: MeterReading, report: FleetReport) -> tuple[float, Floats, FleetReport]:
+        if not isinstance(reading, MeterReading) or not isinstance(report, FleetReport):
+            raise InputError("Pass a MeterReading and then a FleetReport.")
+        return reading.time_s, self._core.sites.metered(reading), report
+
+    def __repr__(self) -> str:
+        fleets, settings = self._core.sites.fleets, self._core.settings
+        return (
+            f"Utility({len(fleets)} fleets of {fleets.n_devices.sum():,} devices, epsilon="
+            f"{settings.epsilon:g}, beta={settings.beta:g}, method={settings.method!r})"
+        )

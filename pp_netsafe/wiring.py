@@ -1,0 +1,176 @@
+"""Joins the closed loop to the tables of a net that other controllers may change."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_netsafe.aggregator.party import Aggregator, AnyAggregator
+from pp_netsafe.arrays import Floats, Ints
+from pp_netsafe.fleet.physics import STATE
+from pp_netsafe.fleet.tables import restore_lost_fleets, with_fleet_tables
+from pp_netsafe.grid.injections import scaling, set_power
+from pp_netsafe.grid.limits import Limits
+from pp_netsafe.grid.tree import tree_of
+from pp_netsafe.loop import UNBOUNDED, ClosedLoop, Plant, warn_if_hopeless
+from pp_netsafe.messages import CommandSet
+from pp_netsafe.utility.core import Settings, UtilityCore
+from pp_netsafe.utility.loads import LoadModel, uncontrolled_rows
+from pp_netsafe.utility.sites import Sites, active_fleets, require_fleets
+from pp_netsafe.utility.tracker import Memory
+from pp_netsafe.world import LoadProcess
+
+# In net.res_tcl, after p_mw, q_mvar and n_on. Every fleet has the same values.
+STEP_COLUMNS = ("reference_mw", "command", "u_min", "u_max", "risk_bound")
+
+
+class Wiring:
+    """Builds the loop from the net when first needed, and again when the fleets change."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        loads: LoadModel | None,
+        limits: Limits,
+        outdoor: Floats | None,
+        aggregator: AnyAggregator | None,
+        saved: dict[str, Any] | None = None,
+    ) -> None:
+        self.settings, self.loads, self.limits = settings, loads, limits
+        self.outdoor, self.aggregator, self._saved = outdoor, aggregator, saved
+        self.command_set: CommandSet | None = None
+        self._utility: UtilityCore | None = None
+        self._loop: ClosedLoop | None = None
+        self._process: LoadProcess | None = None
+        self._load: Floats | None = None  # the uncontrolled power by site at the last step
+
+    def check(self, net: pandapowerNet) -> None:
+        """Raise if the loop cannot be built on this net, which is left as it is."""
+        utility = UtilityCore(net, require_fleets(net), self.loads, self.limits, self.settings)
+        Plant(with_fleet_tables(net), utility.sites, self.settings.dt_s, self.outdoor)
+
+    def prepare(self, net: pandapowerNet) -> None:
+        """Give the net every column that an OutputWriter may be asked to log."""
+        restore_lost_fleets(net)
+        columns = ["p_mw", "q_mvar", "n_on", *STEP_COLUMNS]
+        net["res_tcl"] = net.get("res_tcl", pd.DataFrame()).reindex(net.tcl.index, columns=columns)
+
+    def step(self, net: pandapowerNet, step: int, reference_mw: float, in_turn: bool) -> None:
+        """Do closed-loop step `step`. One that is not `in_turn` starts the parties afresh."""
+        time_s = step * self.settings.dt_s
+        if not in_turn:
+            self._utility = self._saved = self._process = None
+        if self.loads is not None and self._process is None:
+            self._process = LoadProcess(self.loads, self.settings.dt_s, self.settings.seed, step)
+        sites = self._sites(net, step)
+        assert self._load is not None
+        command, self.command_set = np.nan, UNBOUNDED
+        if self._loop:
+            decision = self._loop.step(step, time_s, reference_mw, self._load)
+            command, self.command_set = decision.command, decision.command_set
+        if self._process:
+            self._process.advance(step)
+            _write_loads(net, sites.loads, self._process.power(sites, time_s))
+        allowed = self.command_set
+        self._write_fleets(net, [reference_mw, command, allowed.u_min, allowed.u_max, allowed.risk_bound])
+        self._load = np.full_like(self._load, np.nan)
+
+    def read_meters(self, net: pandapowerNet) -> None:
+        """Note the uncontrolled power that the step ended with."""
+        if self._utility:
+            sites = self._utility.sites
+            self._load = sites.padded(sites.loads.site_power(net))
+
+    def _sites(self, net: pandapowerNet, step: int) -> Sites:
+        """Bring the utility and the loop up to date with the net."""
+        is_new = self._utility is None
+        if self._utility is None:
+            fleets = active_fleets(net, tree_of(net))
+            self._utility = UtilityCore(net, fleets, self.loads, self.limits, self.settings)
+        else:
+            before = self._utility.sites
+            self._utility.update_net(net)
+            if self._utility.sites is before:
+                return before
+        sites, dt_s = self._utility.sites, self.settings.dt_s
+        restore_lost_fleets(net)
+        self._loop = None
+        if len(sites.fleets):
+            plant = Plant(net, sites, dt_s, self.outdoor)
+            if is_new and self._saved is None and self.outdoor is not None:
+                plant.settle(self.settings.seed)
+            aggregator = self.aggregator or plant.own_aggregator(net)
+            self._loop = ClosedLoop(plant, aggregator, self._utility.bound, self.settings.seed)
+        if not self._resume(sites):
+            self.read_meters(net)
+            if self._process:
+                self._load = self._process.power(sites, (step - 1) * dt_s)
+            if is_new:
+                load = sites.median(step * dt_s) if self._process else self._load
+                warn_if_hopeless(sites, [(step * dt_s, load)])  # type: ignore[list-item]
+        return sites
+
+    def progress(self) -> dict[str, Any] | None:
+        """Return the state of the run, other than that of the devices, which is on the net."""
+        if self._utility is None:
+            return self._saved
+        aggregator = self._loop.aggregator if self._loop and not self.aggregator else None
+        return {
+            "layout": _layout(self._utility.sites),
+            "memory": self._utility.memory.to_state(),
+            "aggregator": aggregator.state() if isinstance(aggregator, Aggregator) else None,
+            "scores": self._process and self._process.scores,
+            "load": self._load,
+        }
+
+    def _resume(self, sites: Sites) -> bool:
+        """Go on from a saved state, unless the net's fleets or loads have changed since."""
+        saved, self._saved = self._saved, None
+        if saved and self._process:
+            self._process.scores = saved["scores"]
+        if not saved or not self._utility or not np.array_equal(saved["layout"], _layout(sites)):
+            return False
+        self._utility.memory, self._load = Memory.from_state(saved["memory"]), saved["load"]
+        if saved["aggregator"] and self._loop and isinstance(self._loop.aggregator, Aggregator):
+            self._loop.aggregator.restore(saved["aggregator"])
+        return True
+
+    def _write_fleets(self, net: pandapowerNet, step_values: list[float]) -> None:
+        results = np.zeros((len(net.tcl), 3 + len(STEP_COLUMNS)))
+        results[:, 3:] = step_values
+        if self._loop:
+            plant, fleets = self._loop.plant, self._loop.plant.sites.fleets
+            parts = (*plant.devices.thermal.rated, 1.0)
+            totals = [np.bincount(plant.fleet_of_device, part * plant.devices.on) for part in parts]
+            results[fleets.row, :3] = np.transpose(totals)
+            for column, total in zip(("p_mw", "q_mvar"), totals, strict=False):
+                _write(net.load, column, fleets.load_row, total / fleets.scaling)
+            state = plant.devices.state()
+            for column in STATE:
+                _write(net.tcl_device, column, plant.rows, state[column])
+        columns = ["p_mw", "q_mvar", "n_on", *STEP_COLUMNS]
+        net["res_tcl"] = pd.DataFrame(results, net.tcl.index, columns)
+
+
+def _layout(sites: Sites) -> Ints:
+    return np.concatenate([sites.bus, sites.n_devices, sites.fleets.row])
+
+
+def _write(table: pd.DataFrame, column: str, positions: Ints, values: np.ndarray) -> None:
+    cells = table[column].to_numpy(values.dtype, copy=True)
+    cells[positions] = values
+    table[column] = cells
+
+
+def _write_loads(net: pandapowerNet, model: LoadModel, power: Floats) -> None:
+    """Share each site's drawn power among its rows in service, as they share it now."""
+    for table, sign in (("load", 1), ("sgen", -1)):
+        if not len(rows := uncontrolled_rows(net, table)):
+            continue
+        site, scale, now = model.site_of_row(table), scaling(net, table)[rows], set_power(net, table)[rows]
+        used = scale != 0
+        for column, total, part in zip(("p_mw", "q_mvar"), sign * power, (now.real, now.imag), strict=True):
+            weight = abs(part) + 1e-30 * used
+            share = weight[used] / np.bincount(site, weight)[site[used]]
+            _write(net[table], column, rows[used], total[site[used]] * share / scale[used])

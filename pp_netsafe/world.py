@@ -1,0 +1,49 @@
+"""The uncontrolled load of the simulated world. It shares no random numbers with the utility."""
+
+import numpy as np
+
+from pp_netsafe.arrays import Floats
+from pp_netsafe.seeds import Stream, generator
+from pp_netsafe.utility.loads import SCORE_LIMIT, SCORE_STEP, LoadModel
+from pp_netsafe.utility.sites import Sites
+
+
+class LoadProcess:
+    """The scores of a load model's sites, (2, sites), from the step before `first_step` on."""
+
+    def __init__(self, model: LoadModel, dt_s: float, seed: int, first_step: int = 0) -> None:
+        self._model, self._seed = model, seed
+        self._keep = model.persistence_over(dt_s, dt_s)
+        self.scores = fresh_scores(model, generator(seed, Stream.LOADS, first_step), 1)[:, 0]
+
+    def following(self, rng: np.random.Generator, n_replays: int) -> Floats:
+        """Return draws of the next scores: (2, replays, sites)."""
+        fresh = fresh_scores(self._model, rng, n_replays)
+        return self._keep * self.scores[:, None] + np.sqrt(1 - self._keep**2) * fresh
+
+    def advance(self, step: int) -> None:
+        """Move on to `step`."""
+        self.scores = self.following(generator(self._seed, Stream.LOADS, step + 1), 1)[:, 0]
+
+    def power(self, sites: Sites, time_s: float) -> Floats:
+        """Return the uncontrolled power by site that the scores stand for at `time_s`."""
+        return power_at(sites.table(time_s), self.scores[:, None])[:, 0]
+
+
+def fresh_scores(model: LoadModel, rng: np.random.Generator, n_draws: int) -> Floats:
+    """Return standard normal scores with the model's correlations: (2, draws, sites)."""
+    own = rng.standard_normal((2, n_draws, len(model.bus)))
+    own[1] = model.pq_correlation * own[0] + np.sqrt(1 - model.pq_correlation**2) * own[1]
+    shared = rng.standard_normal((n_draws, 2))[:, model.is_sgen.astype(int)]
+    return np.sqrt(model.correlation) * shared + np.sqrt(1 - model.correlation) * own
+
+
+def power_at(table: Floats, scores: Floats) -> Floats:
+    """Read a `Sites.table` at (2, draws, model's sites) scores. Return (2, draws, all sites)."""
+    place = np.clip((scores + SCORE_LIMIT) / SCORE_STEP, 0, table.shape[2] - 1 - 1e-9)
+    knot, size = place.astype(int), scores.shape[2]
+    flat = knot + table.shape[2] * (np.arange(size) + table.shape[1] * np.arange(2)[:, None, None])
+    left, right = table.take(flat), table.take(flat + 1)
+    power = np.zeros((2, scores.shape[1], table.shape[1]))
+    power[..., :size] = left + (place - knot) * (right - left)
+    return power
