@@ -31,7 +31,9 @@ _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")  # noqa: RUF001
 _NEGATIVE = re.compile(r"\(([\d.][\d., ]*)\)|([\d.][\d., ]*)-")
-_SPOILT_NUMBER = re.compile(r"#[a-z/0]+[!?]|[+-]?inf(inity)?|\D{0,10}\d+[.,]\d+\D{0,6}")
+_SPOILT_NUMBER = re.compile(
+    r"#[a-z/0]+[!?]|[+-]?inf(inity)?|\D{0,10}\d+[.,]\d+\D{0,6}|-?\d+ ?([km]?wh?|°[cf]| s| min| h)"
+)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Read a pandapower net from pandapower's or MATPOWER's files."""
 
+import io
 import json
 import logging
 import re
@@ -12,10 +13,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.converter.pypower import from_ppc
+from pandapower.io_utils import from_dict_of_dfs
+from pandapower.toolbox import pp_elements
 
 from pp_netsafe.errors import InputError
 from pp_netsafe.io import files, matpower
-from pp_netsafe.io.sources import open_sheets
+from pp_netsafe.io.net_sheets import element_table
+from pp_netsafe.io.sources import workbook_errors
 
 MAX_BYTES = 250 * files.MB
 
@@ -48,6 +52,10 @@ def read_network(path: files.FilePath) -> pp.pandapowerNet:
         raise _not_a_net(file, "to_json")
     if net.bus.empty:
         raise InputError(f"{file} holds a net without buses. Check that it is the right file.")
+    if suffix in (".json", ".m") and files.detect_encoding(file) is None:
+        names = (str(name) for table in ("bus", "load") for name in net[table]["name"])
+        if doubtful := next((name for name in names if not name.isascii()), None):
+            files.warn(f"{file} is not UTF-8. If the name {doubtful!r} is wrong, save it as UTF-8.")
     return net
 
 
@@ -82,7 +90,7 @@ def _from_json(file: Path) -> pp.pandapowerNet:
     except json.JSONDecodeError as error:
         raise InputError(
             f"{file}, line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}, at "
-            f"{text[max(error.pos - 10, 0) : error.pos + 20]!r}. Correct it, or save the net again."
+            f"{text[max(error.pos - 10, 0) : error.pos + 20]!r}. Correct it, and save it as UTF-8."
         ) from None
     is_net = isinstance(content, dict) and (
         content.get("_class") == "pandapowerNet" or {"bus", "line", "version"} <= content.keys()
@@ -95,10 +103,21 @@ def _from_json(file: Path) -> pp.pandapowerNet:
 def _from_excel(file: Path) -> pp.pandapowerNet:
     if not files.is_workbook(file):
         raise InputError(f"{file} is not an .xlsx workbook. Write one with pandapower.to_excel.")
-    with open_sheets(file) as sheets:
-        if not {"bus", "parameters"} <= {sheet.title for sheet in sheets}:
-            raise _not_a_net(file, "to_excel")
-    return pp.from_excel(str(file))
+    with workbook_errors(file):
+        book = pd.ExcelFile(io.BytesIO(file.read_bytes()), engine="openpyxl")
+    if not {"bus", "parameters"} <= set(book.sheet_names):
+        raise _not_a_net(file, "to_excel")
+    # pandapower.from_excel would take a title for the header, and an empty row for an element.
+    empty, tables = pp.create_empty_network(), {}
+    for name in book.sheet_names:
+        if name in pp_elements() and isinstance(empty.get(name), pd.DataFrame):
+            raw = book.parse(name, header=None, dtype=object)
+            tables[name] = element_table(raw, empty[name].dtypes, f"{file}, sheet {name!r}")
+        else:
+            tables[name] = book.parse(name, index_col=0)
+    net = from_dict_of_dfs(tables)
+    pp.convert_format(net)
+    return net
 
 
 def _from_m(file: Path) -> pp.pandapowerNet:

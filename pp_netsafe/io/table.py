@@ -103,6 +103,7 @@ class Table:
             values = column.to_numpy(dtype=float)
         else:
             codes, distinct = pd.factorize(column)
+            distinct = self._without_unit(distinct, column.name)
             style = self._style.for_column(distinct)
             parsed = np.full(len(distinct) + 1, np.nan)  # the code of a missing cell is -1
             for code, cell in enumerate(distinct):
@@ -116,6 +117,12 @@ class Table:
             line = column.index[np.argmax(huge)]
             raise self.error(line, column.name, column[line], "is not finite. Correct it")
         return values
+
+    def _without_unit(self, distinct: pd.Index, column: int) -> list[Any]:
+        """Drop the unit from cells such as "5 kW", if it is the one that ends the header."""
+        unit = cells.snake(self.heading(column)).rpartition("_")[2]
+        with_unit = re.compile(rf"(?<=\d)\s*°?{unit}$" if unit.isalpha() else "$", re.IGNORECASE)
+        return [with_unit.sub("", cell) if isinstance(cell, str) else cell for cell in distinct]
 
     def check_names(self, names: Collection[str]) -> None:
         """Speak up if names that the caller will return rest on a guess of the code page."""

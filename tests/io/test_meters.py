@@ -134,12 +134,22 @@ MANY = pd.date_range("2024-01-22", periods=120, freq="15min")
         (table([*TIMES, TIMES[1]]), "line 3.*has 2 for 2024-01-22 00:15:00.*has 4"),
         (table([*TIMES, "2024-01-22 00:52"]), "line 5.*off the file's interval"),
         (table([*TIMES, "2042-01-22 00:45"]), r"2042.*line 5"),
+        (table(values=["1 W", "2 W", "3 W"]), "line 2.*'1 W' is not a number"),
         (table(MANY, header="time,kWh"), "only ever rises"),
         (table(MANY, [1, "", "", ""] * 30, "time,kWh"), "every 60 min"),
         (table(values=["1,2"] * 3, header="time,kW,kW"), "twice"),
         ("meter,date,00:00,00:15\na,2024-01-22,1,2\nb,2024-01-22,1,2\n", "times along its header"),
     ],
-    ids=["clash", "uneven", "typo", "register", "hourly", "name twice", "day per row"],
+    ids=[
+        "clash",
+        "uneven",
+        "typo",
+        "other unit",
+        "register",
+        "hourly",
+        "name twice",
+        "day per row",
+    ],
 )
 def test_doubtful_history_is_refused(save, content, message):
     with pytest.raises(InputError, match=message):

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -31,6 +32,14 @@ Sbase = mpc.baseMVA * 1e6;
 mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
 mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
 """
+
+
+def to_excel(net, folder):
+    """Write the sheets of pandapower.to_excel, which itself needs one more package."""
+    with pd.ExcelWriter(folder / "net.xlsx", engine="openpyxl") as writer:
+        for name, sheet in to_dict_of_dfs(net, include_empty_tables=False).items():
+            sheet.to_excel(writer, sheet_name=name)
+    return folder / "net.xlsx"
 
 
 def assert_two_buses(net):
@@ -65,11 +74,28 @@ def test_mat_json_and_excel(save, tmp_path):
     net = read_network(tmp_path / "case.MAT")
     assert_two_buses(net)
     assert_two_buses(read_network(save(pp.to_json(net), "net.JSON", "utf-16")))
-    # pandapower.to_excel writes these sheets, but needs a package that we do not.
-    with pd.ExcelWriter(tmp_path / "net.xlsx", engine="openpyxl") as writer:
-        for name, sheet in to_dict_of_dfs(net, include_empty_tables=False).items():
-            sheet.to_excel(writer, sheet_name=name)
-    assert_two_buses(read_network((tmp_path / "net.xlsx").rename(tmp_path / "net.XLSX")))
+    assert_two_buses(read_network(to_excel(net, tmp_path).rename(tmp_path / "net.XLSX")))
+
+
+def test_workbook_edited_by_hand(save, tmp_path):
+    path = to_excel(read_network(save(CASE, "case.m")), tmp_path)
+    book = openpyxl.load_workbook(path)
+    book["bus"].insert_rows(3)
+    book.create_sheet("storage").append([None, *pp.create_empty_network().storage.columns])
+    load = {header.value: (header, cell) for header, cell in book["load"].iter_cols()}
+    load["p_mw"][0].value, load["p_mw"][1].value = "P MW ", "0,5"
+    load["in_service"][1].value = "FALSE"
+    book["load"].insert_rows(1)
+    book["load"]["A1"] = "Loads in winter"
+    book.save(path)
+    net = read_network(path)
+    assert_two_buses(net)
+    assert net.load.in_service.tolist() == [False]
+    assert net.storage.empty
+    load["q_mvar"][1].value = "low"
+    book.save(path)
+    with pytest.raises(InputError, match="sheet 'load', line 3, column 'q_mvar' holds 'low'"):
+        read_network(path)
 
 
 def test_reference_feeder(data_file):

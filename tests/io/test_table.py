@@ -30,6 +30,7 @@ SAVED_AS = {
     "details": "Created,2024-01-31\nRows,3\n" + CLEAN,
     "units row": "time,regd\ns,-\n0,-0.25\n2,0.5\n4,1\n",
     "units row in one column": "regd\n-\n-0.25\n0.5\n1\n",
+    "units in cells": "time_s,regd\n0 s,-0.25\n2 s,0.5\n4 s,1\n",
     "footer": CLEAN + "Total,1.25\nEnd of report\n",
     "stray cells": CLEAN.replace("0.5\n", "0.5,,,Mileage,7\n").replace(",1\n", ",1,checked\n"),
     "reversed columns": "REGD ,Time\n-0.25,0\n0.5,2\n1,4\n",
