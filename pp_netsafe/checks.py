@@ -10,7 +10,7 @@ from pp_netsafe.errors import InputError, listed
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a finite float in [low, high]."""
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_real = type(value) is float or (isinstance(value, numbers.Real) and type(value) is not bool)
     if is_real and math.isfinite(value) and low <= value <= high:
         return float(value)
     if math.isfinite(high):

@@ -17,7 +17,7 @@ from pp_netsafe.arrays import Records
 LANES = 64
 # Below this many node-scenarios, starting threads costs more than it saves.
 _WORK_FOR_THREADS = 400_000
-_KERNEL_FILES = ("grid/sweep.py", "utility/counts.py", "utility/draws.py", "utility/scenarios.py")
+_KERNEL_FILES = ("grid/sweep.py", "utility/counts.py", "utility/search.py", "utility/pooling.py", "utility/draws.py", "utility/scenarios.py", "utility/verdicts.py")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -58,15 +58,26 @@ def aligned(size: int, dtype: np.dtype[Any]) -> Records:
     return raw[start : start + size * dtype.itemsize].view(dtype)
 
 
+def single(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return a record type in single precision. A kernel compiles for each type that it is given."""
+    narrow = {"f8": "f4", "c16": "c8"}
+    parts = [(name, dtype[name].base.str[1:], dtype[name].shape) for name in dtype.names or ()]
+    return np.dtype([(name, narrow.get(kind, kind), shape) for name, kind, shape in parts], align=True)
+
+
+def workers_for(n_scenarios: int, n_nodes: int) -> int:
+    """Return how many threads this much work is worth, up to numba's number of threads."""
+    if n_scenarios * n_nodes < _WORK_FOR_THREADS:
+        return 1
+    return min(numba.get_num_threads(), -(-n_scenarios // LANES))
+
+
 def spread(task: Callable[[int, int, int], object], n_scenarios: int, n_nodes: int) -> None:
     """Call `task(worker, start, stop)` on ranges of scenarios that together cover all.
 
-    Ranges begin at whole blocks, so results do not depend on the number of threads. That number
-    is numba's: `numba.set_num_threads` or NUMBA_NUM_THREADS.
+    Ranges begin at whole blocks, so results do not depend on the number of threads.
     """
-    n_blocks = -(-n_scenarios // LANES)
-    large = n_scenarios * n_nodes >= _WORK_FOR_THREADS
-    n_workers = min(numba.get_num_threads(), n_blocks) if large else 1
+    n_blocks, n_workers = -(-n_scenarios // LANES), workers_for(n_scenarios, n_nodes)
     if n_workers == 1:
         task(0, 0, n_scenarios)
         return

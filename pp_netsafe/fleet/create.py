@@ -41,28 +41,33 @@ def populate_tcl_fleets(
 ) -> pd.Index:
     """Add fleets whose mean power is `share` of the load at each supplied bus.
 
-    Where a bus's share is less than one device, the remainder carries over to the next bus, so
-    that the total is right on low-voltage nets. Returns the new indices in `net.tcl`.
+    Devices are drawn until the share is met. What is left over at a bus carries to the next, so
+    the total is right to within one device, also where a bus's share is less than a device.
+    Returns the new indices in `net.tcl`.
     """
     share, spec, seed = checks.positive("share", share), _checked(spec), checked_seed(seed)
-    # A fixed sample, so that the number of devices does not depend on the seed.
-    mean_mw = Thermal(draw(spec, 4096, np.random.default_rng(0))).baseline_mw().mean()
+    mean_mw = Thermal(draw(spec, 4096, generator(seed, Stream.START))).baseline_mw().mean()
     if mean_mw == 0:
         raise InputError("Devices of this spec never switch on. Check ambient_c and setpoint_c.")
     load_mw = _load_by_bus(net)
-    wanted = share * load_mw.to_numpy() / mean_mw
-    number = _make_room(net, wanted.sum())
-    counts = np.diff(np.round(np.cumsum(wanted)), prepend=0).astype(int)
-    if not counts.any():
+    first = _make_room(net, share * load_mw.sum() / mean_mw)
+    fleets: list[NewFleet] = []
+    owed_mw = 0.0
+    for bus, own_mw in zip(load_mw.index.tolist(), load_mw.tolist(), strict=True):
+        owed_mw += share * own_mw
+        number = first + len(fleets)
+        plenty = int(1.2 * max(owed_mw, 0) / mean_mw) + 16
+        candidates = draw(spec, plenty, generator(seed, Stream.PARAMETERS, number))
+        totals = np.append(0.0, np.cumsum(Thermal(candidates).baseline_mw()))
+        if count := int(np.argmin(abs(totals - owed_mw))):
+            fleets.append(drawn_fleet(bus, f"TCL at bus {bus}", spec, count, seed, number))
+            owed_mw -= totals[count]
+    if not fleets:
         raise InputError(
             f"share {share:g} of the net's {load_mw.sum():.3g} MW of supplied load is less than "
             "one device. Raise share, or use create_tcl_fleet."
         )
-    sizes = zip(load_mw.index[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)
-    fleets = [
-        drawn_fleet(bus, f"TCL at bus {bus}", spec, count, seed, number + i)
-        for i, (bus, count) in enumerate(sizes)
-    ]
+    _make_room(net, sum(len(fleet.devices["on"]) for fleet in fleets))
     return add_fleets(net, fleets)
 
 

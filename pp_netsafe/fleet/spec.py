@@ -73,10 +73,10 @@ def out_of_range(name: str, values: Floats) -> tuple[Bools, str]:
 
 
 def draw(spec: TclSpec, n_devices: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Return the parameters of `n_devices` devices, by column."""
-    columns = {
-        name: rng.uniform(*np.broadcast_to(getattr(spec, name), 2), n_devices) for name in PARAMETERS
-    }
+    """Return the parameters of `n_devices` devices, by column. Asking for more only appends."""
+    low, high = np.transpose([np.broadcast_to(getattr(spec, name), 2) for name in PARAMETERS])
+    values = rng.uniform(low, high, (n_devices, len(PARAMETERS)))
+    columns = dict(zip(PARAMETERS, values.T.copy(), strict=True))
     return {**columns, "outdoor": np.full(n_devices, spec.outdoor)}
 
 

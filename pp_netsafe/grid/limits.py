@@ -77,6 +77,7 @@ class NetLimits:
         if not isinstance(limits, Limits):
             raise InputError(f"limits is a {type(limits).__name__}; pass a Limits.")
         self._tree = tree
+        self._named: dict[tuple[int, int], Binding] = {}
         self._index = {table: net[table].index for table in ("bus", *RATED_TABLES)}
         supplied = np.where(tree.topology.node_of_bus >= 0, 1.0, np.nan)
         self.min_vm_pu = self._by_row("bus", "min_vm_pu", limits) * supplied
@@ -158,6 +159,11 @@ class NetLimits:
 
     def binding(self, node: int, kind: int) -> Binding:
         """Name the limit that `sweep.worst_limit` found."""
+        if (node, kind) not in self._named:
+            self._named[node, kind] = self._name(node, kind)
+        return self._named[node, kind]
+
+    def _name(self, node: int, kind: int) -> Binding:
         if kind == sweep.DIVERGENCE:
             return Binding("convergence", None, None)
         if kind == sweep.OVERLOAD:

@@ -2,7 +2,8 @@
 
 It solves the nonlinear DistFlow equations in phasor form, which keeps the angles that loops and
 phase shifters need. Shapes: `nodes` and `loop_steps` as in `tree.py`; `block` is (rows,) of ROW;
-`caps` is (nodes,) of CAP; `progress` is one PROGRESS.
+`caps` is (nodes,) of CAP; `progress` is one PROGRESS. All of these may also be in single
+precision, which is why constants here are float32: those widen to fit, and float64 would not narrow.
 """
 
 import math
@@ -10,7 +11,7 @@ import math
 import numpy as np
 
 from pp_netsafe.arrays import Bools, Complexes, Floats, Ints, Records
-from pp_netsafe.compiled import LANES, aligned, inlined, kernel
+from pp_netsafe.compiled import LANES, aligned, inlined, kernel, single
 
 ROW = np.dtype([(name, "f8", (LANES,)) for name in ("p", "q", "vr", "vi", "jr", "ji")])
 # A node's limits. `weight` is 1/current² at the limit, at the node and at its parent, or 0.
@@ -25,13 +26,15 @@ TOLERANCE_PU = 1e-9
 MAX_SWEEPS = 2000
 _PATIENCE = 8  # sweeps within which a converging lane's step must shrink
 # Turns 1 − loading² into a margin whose error, like a voltage's, is under half a step.
-_LOADING_TO_PU = 0.05
+_LOADING_TO_PU = np.float32(0.05)
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 UNDER_VOLTAGE, OVER_VOLTAGE, OVERLOAD, DIVERGENCE = range(4)
 
 
-def new_block(n_rows: int) -> tuple[Records, Records]:
+def new_block(n_rows: int, *, narrow: bool = False) -> tuple[Records, Records]:
     """Return one thread's working memory: a block, and the record of its progress."""
-    return aligned(n_rows, ROW), aligned(1, PROGRESS)[0]
+    row, progress = (single(kind) if narrow else kind for kind in (ROW, PROGRESS))
+    return aligned(n_rows, row), aligned(1, progress)[0]
 
 
 @inlined
@@ -45,10 +48,10 @@ def _draw(node: Records, row: Records, lane: int, is_zip: bool) -> tuple[float, 
     p, q, vr, vi = row.p[lane], row.q[lane], row.vr[lane], row.vi[lane]
     v2 = vr * vr + vi * vi
     if is_zip:
-        vm = math.sqrt(v2)
-        p *= 1 + node.zip[0] * (vm - 1) + node.zip[1] * (v2 - 1)
-        q *= 1 + node.zip[2] * (vm - 1) + node.zip[3] * (v2 - 1)
-    scale = 1 / v2
+        vm = np.sqrt(v2)
+        p *= _ONE + node.zip[0] * (vm - _ONE) + node.zip[1] * (v2 - _ONE)
+        q *= _ONE + node.zip[2] * (vm - _ONE) + node.zip[3] * (v2 - _ONE)
+    scale = _ONE / v2
     return (p * vr + q * vi) * scale, (p * vi - q * vr) * scale
 
 
@@ -56,7 +59,8 @@ def _draw(node: Records, row: Records, lane: int, is_zip: bool) -> tuple[float, 
 def _backward(nodes: Records, block: Records) -> None:
     """Sum the load currents from the leaves to the roots."""
     for index in range(len(nodes) - 1, -1, -1):
-        node, row = nodes[index], block[index]
+        node = nodes[index]
+        row = block[node.row]
         if node.is_leaf:
             for lane in range(LANES):
                 row.jr[lane] = row.ji[lane] = 0.0
@@ -71,11 +75,11 @@ def _backward(nodes: Records, block: Records) -> None:
                 row.jr[lane] += real
                 row.ji[lane] += imag
         if node.parent >= 0:
-            _pass_on(block[node.parent], row, node.up, 0j, not node.is_last_child)
+            _pass_on(block[node.parent], row, node.up, not node.is_last_child)
 
 
 @inlined
-def _pass_on(target: Records, source: Records, factor: complex, plus: complex, keep: bool) -> None:
+def _pass_on(target: Records, source: Records, factor: complex, keep: bool) -> None:
     if keep:
         for lane in range(LANES):
             real, imag = _times(factor, source.jr[lane], source.ji[lane])
@@ -84,8 +88,7 @@ def _pass_on(target: Records, source: Records, factor: complex, plus: complex, k
     else:
         for lane in range(LANES):
             real, imag = _times(factor, source.jr[lane], source.ji[lane])
-            target.jr[lane] = real + plus.real
-            target.ji[lane] = imag + plus.imag
+            target.jr[lane], target.ji[lane] = real, imag
 
 
 @kernel
@@ -95,7 +98,8 @@ def _forward(nodes: Records, block: Records, progress: Records) -> None:
         progress.previous[lane] = progress.step[lane]
         progress.step[lane] = 0.0
     for index in range(len(nodes)):
-        node, row = nodes[index], block[index]
+        node = nodes[index]
+        row = block[node.row]
         if node.parent < 0:
             continue
         above, down, z = block[node.parent], node.down, node.z
@@ -125,7 +129,12 @@ def sweep(nodes: Records, loop_steps: Records, block: Records, progress: Records
     _backward(nodes, block)
     for index in range(len(loop_steps)):
         step = loop_steps[index]
-        _pass_on(block[step.target], block[step.source], step.factor, step.constant, step.keep)
+        target = block[step.target]
+        if step.source >= 0:
+            _pass_on(target, block[step.source], step.factor, step.keep)
+        else:
+            for lane in range(LANES):
+                target.jr[lane], target.ji[lane] = step.factor.real, step.factor.imag
     _forward(nodes, block, progress)
     for lane in range(LANES):
         if math.isnan(progress.previous[lane]):
@@ -167,7 +176,8 @@ def _currents(node: Records, row: Records, lane: int) -> tuple[float, float, flo
     below_r, below_i = _times(node.y_below, row.vr[lane], row.vi[lane])
     shunt_r, shunt_i = _times(node.y_above, row.vr[lane], row.vi[lane])
     load_r, load_i = _times(node.j_above, row.jr[lane], row.ji[lane])
-    above2 = (shunt_r + load_r) ** 2 + (shunt_i + load_i) ** 2
+    above_r, above_i = shunt_r + load_r, shunt_i + load_i
+    above2 = above_r * above_r + above_i * above_i
     return below_r + row.jr[lane], below_i + row.ji[lane], above2
 
 
@@ -176,7 +186,7 @@ def _loading_margin(node: Records, cap: Records, row: Records, lane: int) -> tup
     """Return the margin to the branch's limit, and whether more fleet load would use it up."""
     real, imag, above2 = _currents(node, row, lane)
     used = max((real * real + imag * imag) * cap.weight[0], above2 * cap.weight[1])
-    return (1 - used) * _LOADING_TO_PU, real * cap.growth.real + imag * cap.growth.imag >= 0
+    return (_ONE - used) * _LOADING_TO_PU, real * cap.growth.real + imag * cap.growth.imag >= _ZERO
 
 
 @kernel
@@ -186,17 +196,18 @@ def margins(nodes: Records, caps: Records, block: Records, progress: Records) ->
     for lane in range(LANES):
         heavy[lane] = light[lane] = 1.0
     for index in range(len(nodes)):
-        node, cap, row = nodes[index], caps[index], block[index]
+        node, cap = nodes[index], caps[index]
+        row = block[node.row]
         v2_min, v2_max = cap.v2_min, cap.v2_max
         for lane in range(LANES):
-            v2 = row.vr[lane] ** 2 + row.vi[lane] ** 2
-            heavy[lane] = min(heavy[lane], 0.5 * (v2 - v2_min))
-            light[lane] = min(light[lane], 0.5 * (v2_max - v2))
+            v2 = row.vr[lane] * row.vr[lane] + row.vi[lane] * row.vi[lane]
+            heavy[lane] = min(heavy[lane], _HALF * (v2 - v2_min))
+            light[lane] = min(light[lane], _HALF * (v2_max - v2))
         if cap.weight[0] > 0:
             for lane in range(LANES):
                 margin, grows = _loading_margin(node, cap, row, lane)
-                heavy[lane] = min(heavy[lane], margin if grows else 1.0)
-                light[lane] = min(light[lane], 1.0 if grows else margin)
+                heavy[lane] = min(heavy[lane], margin if grows else _ONE)
+                light[lane] = min(light[lane], _ONE if grows else margin)
 
 
 @kernel
@@ -206,7 +217,8 @@ def worst_limit(
     """Return the node and the kind of limit that set one lane's heavy or light margin."""
     least, where, kind = np.inf, 0, DIVERGENCE
     for index in range(len(nodes)):
-        node, cap, row = nodes[index], caps[index], block[index]
+        node, cap = nodes[index], caps[index]
+        row = block[node.row]
         v2 = row.vr[lane] ** 2 + row.vi[lane] ** 2
         margin = 0.5 * (v2 - cap.v2_min if heavy else cap.v2_max - v2)
         if margin < least:

@@ -27,6 +27,9 @@ from pp_netsafe.grid.topology import Topology, build_topology, by_table
 
 NODE = np.dtype(
     [
+        # Its own index. Through a loop counter, LLVM checks whole blocks for overlap, always finds
+        # some, and runs the scalar version of the loop.
+        ("row", "i8"),
         ("parent", "i8"),  # -1 at an external grid
         ("up", "c16"),
         ("down", "c16"),
@@ -42,9 +45,10 @@ NODE = np.dtype(
     ],
     align=True,
 )
-# J[target] = keep·J[target] + factor·J[source] + constant. Rows past the nodes are scratch.
+# J[target] = keep·J[target] + factor·J[source], where J[-1] stands for 1. Rows past the nodes
+# are scratch.
 LOOP_STEP = np.dtype(
-    [("target", "i8"), ("source", "i8"), ("factor", "c16"), ("constant", "c16"), ("keep", "?")],
+    [("target", "i8"), ("source", "i8"), ("factor", "c16"), ("keep", "?")],
     align=True,
 )
 
@@ -75,6 +79,14 @@ class Tree:
     def n_rows(self) -> int:
         """The rows that a block needs: one per node, and two of scratch per loop."""
         return len(self.nodes) + 2 * len(self.topology.links)
+
+    @cached_property
+    def depth(self) -> int:
+        """The most branches between a node and its external grid."""
+        depths: list[int] = []
+        for parent in self.topology.parent.tolist():
+            depths.append(depths[parent] + 1 if parent >= 0 else 0)
+        return max(depths)
 
     @cached_property
     def is_monotone(self) -> bool:
@@ -170,7 +182,7 @@ def _eliminate(topology: Topology, chains: Complexes, admittance: Complexes) -> 
 
     nodes = np.zeros(len(parent), NODE)
     a, b, c, d = chains.reshape(-1, 4).T
-    nodes["parent"], nodes["y_below"] = parent, below
+    nodes["row"], nodes["parent"], nodes["y_below"] = np.arange(len(parent)), parent, below
     nodes["y_above"], nodes["j_above"] = c + d * nodes["y_below"], d
     nodes["down"] = 1 / (a + b * nodes["y_below"])
     nodes["z"] = b * nodes["down"]
@@ -217,10 +229,10 @@ def _loop_steps(nodes: Records, topology: Topology) -> Records:
     closing = -np.linalg.inv(impedance)
     idle_gap = nodes["v_start"][topology.links] @ [1, -1]
     gap_row, current_row = size + np.arange(n_loops), size + n_loops + np.arange(n_loops)
-    steps = [(gap_row[i], 0, 0, idle_gap[i], False) for i in range(n_loops)]
-    steps += [(gap_row[i], j, gap[i, j], 0, True) for i, j in np.argwhere(gap)]
+    steps = [(gap_row[i], -1, idle_gap[i], False) for i in range(n_loops)]
+    steps += [(gap_row[i], j, gap[i, j], True) for i, j in np.argwhere(gap)]
     steps += [
-        (current_row[i], gap_row[j], closing[i, j], 0, j > 0) for i, j in np.ndindex(closing.shape)
+        (current_row[i], gap_row[j], closing[i, j], j > 0) for i, j in np.ndindex(closing.shape)
     ]
-    steps += [(j, current_row[i], spread[i, j], 0, True) for i, j in np.argwhere(spread)]
+    steps += [(j, current_row[i], spread[i, j], True) for i, j in np.argwhere(spread)]
     return np.array(steps, LOOP_STEP)

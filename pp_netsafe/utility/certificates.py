@@ -22,6 +22,7 @@ def allowed_failures(n_scenarios: int, epsilon: float, beta: float) -> int:
     return int(np.searchsorted(chances, beta, side="right")) - 1
 
 
+@lru_cache(maxsize=1024)
 def risk_limit(n_unsafe: int, n_scenarios: int, beta: float) -> float:
     """Return the upper confidence limit on the risk, at level 1 − beta (Clopper and Pearson)."""
     if n_unsafe >= n_scenarios:
@@ -29,6 +30,7 @@ def risk_limit(n_unsafe: int, n_scenarios: int, beta: float) -> float:
     return float(1 - special.betaincinv(n_scenarios - n_unsafe, n_unsafe + 1, beta))
 
 
+@lru_cache(maxsize=64)
 def default_scenarios(epsilon: float, beta: float) -> int:
     """Return the size of the one-pass sample: about 3,000 at ε = 0.05 and β = 0.001."""
     deviations = max(-special.ndtri(beta), 2.0)

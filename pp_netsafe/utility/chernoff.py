@@ -9,7 +9,8 @@ from pp_netsafe.compiled import LANES
 from pp_netsafe.messages import CommandSet
 from pp_netsafe.utility.certificates import chernoff_scenarios, risk_limit
 from pp_netsafe.utility.exact import Promise, Sample, safest_tick
-from pp_netsafe.utility.outlook import HEAVY, LIGHT, Flows
+from pp_netsafe.utility.flows import Flows
+from pp_netsafe.utility.outlook import HEAVY, LIGHT
 
 RESOLUTION = 1 / 128
 _BATCH = 128 * LANES
@@ -24,7 +25,8 @@ class _Test:
     """Theorem 1, on fresh scenarios for each command."""
 
     def __init__(self, flows: Flows, keys: Ints, promise: Promise) -> None:
-        self._flows, self._keys, self._promise = flows, keys, promise
+        self._flows, self._promise = flows, promise
+        self._rng = np.random.default_rng(keys)  # new keys for each batch
         self._cap = promise.n_scenarios or default_cap(promise.epsilon, promise.beta)
         self.n_drawn = 0
         self.seen: dict[float, tuple[int, int]] = {}  # by command: unsafe, and drawn
@@ -43,8 +45,7 @@ class _Test:
         n_unsafe = size = 0
         more = math.floor(chernoff_scenarios(1.0, self._promise.epsilon, self._promise.beta)) + 1
         while more > 0:
-            numbers = np.arange(self.n_drawn, self.n_drawn + more)
-            n_unsafe += int((self._flows.least_margin(self._keys, numbers, command) < 0).sum())
+            n_unsafe += self._flows.n_unsafe(self._rng.integers(2**32, size=2, dtype=np.uint32), more, command)
             size, self.n_drawn = size + more, self.n_drawn + more
             if self._proves(n_unsafe, size) or not self._proves(n_unsafe, self._cap):
                 break

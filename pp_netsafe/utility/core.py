@@ -19,7 +19,7 @@ from pp_netsafe.utility.chernoff import chernoff_bound, default_cap
 from pp_netsafe.utility.exact import WALKS, Promise, exact_bound
 from pp_netsafe.utility.forecast import Forecast
 from pp_netsafe.utility.loads import LoadModel
-from pp_netsafe.utility.outlook import Flows, Workspace
+from pp_netsafe.utility.flows import Flows, Workspace
 from pp_netsafe.utility.sites import Sites, active_fleets
 from pp_netsafe.utility.tracker import Digest, Memory, Tracker
 from pp_netsafe.utility.watchdog import DISTRUST_STEPS

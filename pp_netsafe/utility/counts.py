@@ -27,9 +27,7 @@ _NEGLIGIBLE = 1e-10
 # Squared distances, in standard deviations, past which a prior or every count is rejected.
 _SURPRISING, _UNEXPLAINED = 36.0, 60.0
 # How widely buses' shares of on devices spread about the common one, as a Beta's a + b.
-_CONCENTRATION = 6.0
-_NODES = np.array([-2.856970013872806, -1.355626179974266, 0.0, 1.355626179974266, 2.856970013872806])
-_WEIGHTS = np.array([0.011257411327721, 0.222075922005613, 8 / 15, 0.222075922005613, 0.011257411327721])
+CONCENTRATION = 6.0
 
 
 @inlined
@@ -40,6 +38,20 @@ def switch_chances(shares: Floats, site: int, command: float) -> tuple[float, fl
         w_on + (1 - w_on - held_off) * max(command, 0.0),
         w_off + (1 - w_off - held_on) * max(-command, 0.0),
     )
+
+
+@kernel
+def age_scores(sites: Records, belief: Floats, keep: float, common: float, pooled: Bools) -> Floats:
+    """Return the belief one AR(1) step on. At `pooled` sites, the common part is left to a shift."""
+    out = np.empty_like(belief)
+    for index in range(len(sites)):
+        fresh = max(1 - keep**2 - pooled[index] * common**2, 1e-4)
+        for row in range(sites[index].first, sites[index].first + sites[index].n + 1):
+            out[row, 0] = belief[row, 0]
+            for part in range(2):
+                out[row, 1 + part] = keep * belief[row, 1 + part]
+                out[row, 3 + part] = keep**2 * belief[row, 3 + part] + fresh * belief[row, 0]
+    return out
 
 
 @kernel
@@ -91,7 +103,7 @@ def move_counts(sites: Records, belief: Floats, shares: Floats, command: float) 
 def reset_counts(sites: Records, belief: Floats, duty: float) -> Floats:
     """Return the belief with its counts forgotten: beta-binomial about `duty`, or flat if NaN."""
     out = np.empty_like(belief)
-    a, b = (1.0, 1.0) if math.isnan(duty) else (duty * _CONCENTRATION, (1 - duty) * _CONCENTRATION)
+    a, b = (1.0, 1.0) if math.isnan(duty) else (duty * CONCENTRATION, (1 - duty) * CONCENTRATION)
     for index in range(len(sites)):
         n, first = sites[index].n, sites[index].first
         mass, total = 1.0, 0.0
@@ -125,41 +137,10 @@ def summarise(sites: Records, belief: Floats) -> Floats:
 
 
 @inlined
-def _at(curve: Floats, score: float) -> float:
-    place = min(max((score + SCORE_LIMIT) / SCORE_STEP, 0.0), len(curve) - 1.000001)
-    knot = int(place)
-    return curve[knot] + (place - knot) * (curve[knot + 1] - curve[knot])
-
-
-@inlined
-def _noise(site: Records, curve: Floats, part: int, count: float) -> float:
+def reading_noise(site: Records, curve: Floats, part: int, count: float) -> float:
     """Return the variance of a reading about count·rated + load: which devices are on, and the meter."""
     ratings = site.rated_std[part] ** 2 * count * (site.n - count) / max(site.n - 1, 1)
     return ratings + (0.02 * site.rated[0] + 0.002 * abs(curve[len(curve) // 2]) + 1e-6) ** 2
-
-
-@kernel
-def expect(sites: Records, summary: Floats, table: Floats, shift: float) -> Floats:
-    """Return rows of each site's expected p, its variance, and its slope in the load's score."""
-    out = np.empty((3, len(sites)))
-    for index in range(len(sites)):
-        site, curve, std = sites[index], table[0, index], math.sqrt(summary[3, index])
-        mean = square = slope = 0.0
-        for node in range(len(_NODES)):
-            value = _at(curve, summary[2, index] + shift + std * _NODES[node])
-            mean, square = mean + _WEIGHTS[node] * value, square + _WEIGHTS[node] * value * value
-            slope += _WEIGHTS[node] * _NODES[node] * value / std
-        rated = site.rated[0]
-        variance = square - mean * mean + rated * (rated * summary[1, index] + 2 * slope * summary[4, index])
-        out[0, index] = mean + rated * summary[0, index]
-        out[1, index] = max(variance, 0.0) + _noise(site, curve, 0, summary[0, index])
-        out[2, index] = slope
-    return out
-
-
-def count_variance(n_devices: Floats, duty: float) -> Floats:
-    """Return the variance of the counts that `reset_counts` gives."""
-    return n_devices * duty * (1 - duty) * (n_devices + _CONCENTRATION) / (1 + _CONCENTRATION)
 
 
 @kernel
@@ -208,7 +189,9 @@ def _weigh(
         mass = prior[count, 0]
         out[count, :] = 0.0
         out[count, 0] = -np.inf
-        if mass < _NEGLIGIBLE:
+        rest = p - count * site.rated[0]
+        beyond = max(min(p_curve[0], p_curve[-1]) - rest, rest - max(p_curve[0], p_curve[-1]), 0.0)
+        if mass < _NEGLIGIBLE or beyond**2 > _UNEXPLAINED * reading_noise(site, p_curve, 0, count):
             continue
         distance, spread = -2 * math.log(min(mass * (site.n + 1), 1.0)), 1.0
         log_weight = math.log(mass)
@@ -216,7 +199,7 @@ def _weigh(
             curve, total = (p_curve, p) if part == 0 else (q_curve, q)
             mean = prior[count, 1 + part] / mass
             variance = max(prior[count, 3 + part] / mass - mean * mean, 1e-9)
-            rest, noise = total - count * site.rated[part], _noise(site, curve, part, count)
+            rest, noise = total - count * site.rated[part], reading_noise(site, curve, part, count)
             misfit, width, score, variance = _explain(curve, rest, noise, mean + shift, variance)
             out[count, 1 + part], out[count, 3 + part] = score, score * score + variance
             if part == 0 or use_q:

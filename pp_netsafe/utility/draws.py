@@ -57,3 +57,11 @@ def normals(first: np.uint32, second: np.uint32) -> tuple[np.float32, np.float32
     cos = F32(-1 / 720) + x2 * (F32(1 / 40320) + x2 * F32(-1 / 3628800))
     cos = F32(1) + x2 * (F32(-1 / 2) + x2 * (F32(1 / 24) + x2 * cos))
     return radius * sin, radius * (cos if second & U32(1) else -cos)
+
+
+@inlined
+def bell(word: np.uint32) -> np.float32:
+    """Return the standardised sum of a word's four bytes: nearly normal, and within ±3.46."""
+    pairs = U32((word & U32(0x00FF00FF)) + ((word >> U32(8)) & U32(0x00FF00FF)))
+    total = np.int32(U32(pairs + (pairs >> U32(16))) & U32(0xFFFF))
+    return (F32(total) - F32(510)) * F32(1 / math.sqrt((256**2 - 1) / 3))

@@ -4,15 +4,18 @@ Commands lie on a grid of ticks. docs/method.md has the argument that the result
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from pp_netsafe.arrays import Bools, Floats, Ints
+from pp_netsafe.arrays import Bools, Ints
 from pp_netsafe.compiled import LANES
 from pp_netsafe.messages import Binding, CommandSet
+from pp_netsafe.utility import search
 from pp_netsafe.utility.certificates import allowed_failures, default_scenarios, risk_limit
-from pp_netsafe.utility.outlook import HEAVY, LIGHT, Flows
+from pp_netsafe.utility.flows import Flows
+from pp_netsafe.utility.outlook import HEAVY, LIGHT
 
 # With both sides open, the search may start at -1, at 1, or go both ways from in between.
 WALKS = 4
@@ -34,47 +37,49 @@ def top_tick(n_devices: int) -> int:
 
 
 class Sample:
-    """Fixed scenarios, and what is known so far of where each turns unsafe.
-
-    A scenario that is safe on one side at a command is safe there at every milder one, and the
-    other way round. So it is solved only where its verdict does not follow from earlier ones.
-    Positions are `side · tick`, so that further is worse on both sides.
-    """
+    """Fixed scenarios, and what is known so far of where each turns unsafe. See `search`."""
 
     def __init__(self, flows: Flows, keys: Ints, size: int) -> None:
         self.flows, self.keys, self.size, self.top = flows, keys, size, top_tick(flows.n_devices)
-        self._safe_to = {side: np.full(size, -self.top - 1, np.int32) for side in (HEAVY, LIGHT)}
-        self._unsafe_from = {side: np.full(size, self.top + 1, np.int32) for side in (HEAVY, LIGHT)}
+        known, margins = np.empty((2, 2, size), np.int32), np.ones((2, size))
+        known[:, 0], known[:, 1] = -self.top - 1, self.top + 1
+        self._sides = {
+            sign: search.Side(sign, self.top, keys, known[row], margins)
+            for row, sign in enumerate((HEAVY, LIGHT))
+        }
         self._counted: dict[int, int] = {}
 
     def unsafe(self, side: int, position: int) -> Bools:
         """Return which scenarios are unsafe on `side` at `position`."""
-        undecided = (self._safe_to[side] < position) & (position < self._unsafe_from[side])
-        if len(numbers := np.flatnonzero(undecided)):
-            margins = self.flows.margins(side, self.keys, numbers, side * position / self.top)
-            self._learn(side, position, numbers, margins[side])
-        return self._unsafe_from[side] <= position
+        own = self._sides[side]
+        if len(numbers := search.undecided(own.known, position)):
+            self.flows.solve(side, self.keys, numbers, side * position / self.top, own.margins)
+            search.learn(own, position, numbers)
+        return own.known[1] <= position
 
     def count(self, tick: int) -> int:
         """Return how many scenarios break any limit at `tick`, solving every one."""
         if tick not in self._counted:
-            numbers = np.arange(self.size)
-            margins = self.flows.both_margins(self.keys, numbers, tick / self.top)
-            for side, margin in margins.items():
-                self._learn(side, side * tick, numbers, margin)
-            self._counted[tick] = int((np.minimum(*margins.values()) < 0).sum())
+            margins = self._sides[HEAVY].margins
+            margins[:] = self.flows.margins(self.keys, self.size, tick / self.top)
+            for side in self._sides.values():
+                search.learn(side, side.sign * tick, np.arange(self.size))
+            self._counted[tick] = int((margins < 0).any(axis=0).sum())
         return self._counted[tick]
 
-    def _learn(self, side: int, position: int, numbers: Ints, margin: Floats) -> None:
-        unsafe, safe = numbers[margin < 0], numbers[margin >= 0]
-        self._unsafe_from[side][unsafe] = np.minimum(self._unsafe_from[side][unsafe], position)
-        self._safe_to[side][safe] = np.maximum(self._safe_to[side][safe], position)
+    def edge(self, side: int, passed: int, behind: Bools, allowed: int) -> int:
+        """Return the furthest position from `passed` on with at most `allowed` unsafe scenarios."""
+        deviations = -float(special.ndtri(min(2.5 * (allowed + 1) / self.size, 0.5)))
+        arguments = (self._sides[side], passed, behind, allowed, deviations)
+        if self.flows.is_threaded(self.size):
+            return search.edge(partial(self.flows.solve, side), *arguments)
+        return search.compiled_edge(self.flows.job(side), *arguments)
 
     def binding(self, side: int, position: int) -> Binding | None:
         """Return the limit that the scenarios break on `side` at `position`, if they break one."""
         if position > self.top or not len(numbers := np.flatnonzero(self.unsafe(side, position))):
             return None
-        return self.flows.binding(side, self.keys, numbers[:16], side * position / self.top)
+        return self.flows.binding(side, self.keys, numbers[:12], side * position / self.top)
 
 
 def exact_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
@@ -88,7 +93,7 @@ def exact_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
 
     if only:
         anchor = -only * top
-        reach = {only: _edge(sample, only, -top - 1, False, allowed), -only: top}
+        reach = {only: sample.edge(only, -top - 1, np.zeros(size, bool), allowed), -only: top}
         feasible = reach[only] >= -top
     else:
         anchor = _anchor(sample, keys[1], allowed)
@@ -129,7 +134,7 @@ def safest_tick(flows: Flows, keys: Ints, top: int) -> int:
 
     def score(tick: int) -> tuple[int, float]:
         if tick not in scores:
-            margin = flows.least_margin(keys, np.arange(_PILOT), tick / top)
+            margin = flows.solved_margins(keys, _PILOT, tick / top).min(axis=0)
             scores[tick] = int((margin < 0).sum()), -float(margin.mean())
         return scores[tick]
 
@@ -146,7 +151,7 @@ def _walk(sample: Sample, side: int, start: int, allowed: int) -> int:
     while position < sample.top:
         # Those unsafe on the other side at the start of a stride count as unsafe all through it.
         behind = sample.unsafe(-side, -position)
-        reached, position = position, _edge(sample, side, position, behind, allowed)
+        reached, position = position, sample.edge(side, position, behind, allowed)
         if position == reached or not behind.any():
             break
     # The search trusted monotony. Solve every scenario at the end, and back off if it fails.
@@ -159,48 +164,3 @@ def _walk(sample: Sample, side: int, start: int, allowed: int) -> int:
     return position
 
 
-def _edge(sample: Sample, side: int, passed: int, behind: Bools | bool, allowed: int) -> int:
-    """Return the furthest position from `passed` on with at most `allowed` unsafe scenarios."""
-    failed = sample.top + 1
-    probe, stride = _guess(sample, side, allowed)
-    while failed - passed > 1:
-        if not passed < probe < failed:
-            lowest, highest = passed < -sample.top, failed > sample.top
-            if highest and probe >= failed:
-                probe = sample.top
-            elif lowest and probe <= passed:
-                probe = -sample.top
-            else:
-                probe, stride = (passed + failed) // 2, 0
-        if np.count_nonzero(sample.unsafe(side, probe) | behind) <= allowed:
-            passed, probe = probe, probe + stride
-        else:
-            failed, probe = probe, probe - stride
-        stride *= 2
-    return passed
-
-
-def _guess(sample: Sample, side: int, allowed: int) -> tuple[int, int]:
-    """Return a position just past the edge, and a stride, from one block. It affects speed only.
-
-    Starting just past it leaves about a tenth of the scenarios undecided after the first pass.
-    """
-    deviations = -special.ndtri(min(3 * (allowed + 1) / sample.size, 0.5))
-    numbers = np.arange(min(LANES, sample.size))
-
-    def clearance(command: float) -> tuple[float, float]:
-        margin = sample.flows.margins(side, sample.keys, numbers, side * command)[side]
-        mean = margin.sum() / len(margin)
-        spread = float(np.sqrt(((margin - mean) ** 2).sum() / len(margin)))
-        return mean - deviations * spread, spread
-
-    before, (value_before, spread) = 0.0, clearance(0.0)
-    command, width = (0.125 if value_before > 0 else -0.25), 0.25
-    for _ in range(4):
-        value, spread = clearance(command)
-        slope = min((value - value_before) / (command - before), -1e-9)
-        before, value_before, width = command, value, spread / -slope
-        command = min(max(command - value / slope, -1.0), 1.0)
-        if abs(command - before) <= min(width, 0.1):
-            break
-    return round(command * sample.top), max(round(min(0.8 * width, 0.25) * sample.top), 1)

@@ -177,6 +177,6 @@ def truncated_normal(scores: Floats, mean: float, std: float, low: float, high: 
         return np.full(len(scores), min(max(mean, low), high))
     if low - mean > mean - high:  # work in the lower tail, where Φ keeps its digits
         return -truncated_normal(-scores, -mean, std, -high, -low)
-    below, above = special.log_ndtr([(low - mean) / std, (high - mean) / std])
+    below, above = special.log_ndtr((low - mean) / std), special.log_ndtr((high - mean) / std)
     log_chance = np.logaddexp(below + special.log_ndtr(-scores), above + special.log_ndtr(scores))
-    return np.clip(mean + std * special.ndtri_exp(log_chance), low, high)
+    return np.minimum(np.maximum(mean + std * special.ndtri_exp(log_chance), low), high)

@@ -87,7 +87,7 @@ class Utility:
         flows, keys = self._core.preview(*self._by_site(reading, report))
         beta, rows = self._core.settings.beta / 2, []
         for command in wanted:
-            n_safe = int((flows.least_margin(keys[2], np.arange(size), command) >= 0).sum())
+            n_safe = size - flows.n_unsafe(keys[2], size, command)
             low = 1 - risk_limit(size - n_safe, size, beta)
             rows.append((n_safe / size, low, risk_limit(n_safe, size, beta)))
         return pd.DataFrame(rows, pd.Index(wanted, name="command"), ["safety", "low", "high"])

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.arrays import Floats, Ints
+from pp_netsafe.compiled import single
 from pp_netsafe.errors import InputError, listed, rows
 from pp_netsafe.grid.feeder import FlowResult, node_power, solve
 from pp_netsafe.grid.injections import sum_at
@@ -55,6 +56,7 @@ class Sites:
         self.bus = np.concatenate([loads.bus, own])
         self.is_sgen = np.concatenate([loads.is_sgen, np.zeros(len(own), bool)])
         self.sign = np.where(self.is_sgen, -1.0, 1.0)
+        self._n_load_sites = int((~loads.is_sgen).sum())
         load_sites = np.flatnonzero(~self.is_sgen)
         self.site_of_fleet = load_sites[pd.Index(self.bus[load_sites]).get_indexer(fleets.bus)]
 
@@ -85,7 +87,10 @@ class Sites:
                 raise InputError(f"A load or sgen is at bus {listed(self.bus[at < 0])}, not in net.bus.")
             self.node = tree.topology.node_of_bus[at]
             rated = (self.rated[0] + 1j * self.rated[1]) * self.n_devices
-            self.caps = self.limits.caps(sum_at(self.node, rated, len(tree.nodes)))
+            caps = self.limits.caps(sum_at(self.node, rated, len(tree.nodes)))
+            self.grid = (tree.nodes, tree.loop_steps, caps)
+            self.narrow_grid = tuple(part.astype(single(part.dtype)) for part in self.grid)
+            self._places: dict[bool, tuple[pd.Index, Ints, Ints]] = {}
 
     def __len__(self) -> int:
         return len(self.bus)
@@ -98,7 +103,7 @@ class Sites:
         size = len(self.loads.bus)
         out = np.zeros((2, len(self), *np.shape(by_model_site[0])[1:]))
         out[0, :size], out[1, :size] = by_model_site
-        out[:, self.is_sgen] *= -1
+        out[:, self._n_load_sites : size] *= -1
         return out
 
     def table(self, time_s: float) -> Floats:
@@ -126,18 +131,22 @@ class Sites:
     def metered(self, reading: MeterReading) -> Floats:
         """Return a reading as `power`, NaN where it has no value."""
         power = np.full((2, len(self)), np.nan)
-        for name, part, wanted in (
-            ("p_mw", 0, ~self.is_sgen),
-            ("q_mvar", 1, ~self.is_sgen),
-            ("sgen_p_mw", 0, self.is_sgen),
-            ("sgen_q_mvar", 1, self.is_sgen),
-        ):
-            if (series := getattr(reading, name)) is not None:
-                if len(unknown := series.index[self._bus_index.get_indexer(series.index) < 0]):
-                    raise InputError(f"{name} has bus {listed(unknown)}, which is not in net.bus.")
-                values = np.append(series.to_numpy(float, na_value=np.nan), np.nan)
-                power[part, wanted] = values[series.index.get_indexer(self.bus[wanted])]
+        for is_sgen, prefix in ((False, ""), (True, "sgen_")):
+            for part, name in enumerate((f"{prefix}p_mw", f"{prefix}q_mvar")):
+                if (series := getattr(reading, name)) is not None:
+                    site, place = self._find(name, series.index, is_sgen)
+                    power[part, site] = series.to_numpy(float, na_value=np.nan)[place]
         return power * self.sign
+
+    def _find(self, name: str, buses: pd.Index, is_sgen: bool) -> tuple[Ints, Ints]:
+        """Return the sites that `buses` has, and where. Readings repeat their buses, so it is kept."""
+        if is_sgen not in self._places or not buses.equals(self._places[is_sgen][0]):
+            if len(unknown := buses[self._bus_index.get_indexer(buses) < 0]):
+                raise InputError(f"{name} has bus {listed(unknown)}, which is not in net.bus.")
+            place = buses.get_indexer(self.bus)
+            site = np.flatnonzero((place >= 0) & (self.is_sgen == is_sgen))
+            self._places[is_sgen] = (buses, site, place[site])
+        return self._places[is_sgen][1:]
 
     def shares(self, report: FleetReport) -> Floats:
         """Return the report's SHARES at each site, weighted by power: (4, sites)."""

@@ -11,7 +11,8 @@ from pp_netsafe.messages import FleetReport
 from pp_netsafe.utility import counts
 from pp_netsafe.utility.estimator import Dependence, Estimate, Estimator
 from pp_netsafe.utility.forecast import Forecast
-from pp_netsafe.utility.outlook import HEAVY, LIGHT, Outlook, assume_worst, outlook_of
+from pp_netsafe.utility.outlook import HEAVY, LIGHT, assume_worst, outlook_of
+from pp_netsafe.utility.scenarios import Outlook
 from pp_netsafe.utility.sites import Sites
 from pp_netsafe.utility.watchdog import Watchdog
 
@@ -147,14 +148,14 @@ class Tracker:
         next_table = self._table(memory.forecast, memory.time_s + self._dt_s)
         dependence = self._dependence(memory.forecast, self._dt_s)
 
-        def outlook(belief: Floats, shares: Floats, offset: Floats | float) -> Outlook:
+        def outlook(belief: Floats, shares: Floats, offset: Floats | None) -> Outlook:
             return outlook_of(
                 self._sites, self.estimator, belief, next_table, shares, dependence,
                 coupling=estimate.coupling, offset=offset, forgotten=unmetered,
             )  # fmt: skip
 
         if not (unread.any() or estimate.unexplained.any() or memory.watchdog.distrust):
-            return dict.fromkeys((HEAVY, LIGHT), outlook(estimate.belief, memory.shares, 0.0))
+            return dict.fromkeys((HEAVY, LIGHT), outlook(estimate.belief, memory.shares, None))
         outlooks = {}
         for side in (HEAVY, LIGHT):
             # A forecast has already moved to the reading, so the excess is measured from there.

@@ -1,0 +1,94 @@
+"""Compiled estimate of what all sites share: the share of devices on, and the loads' common factor.
+
+Each site's p is taken as normal about its prediction. Shapes are as in `counts`.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from pp_netsafe.arrays import Bools, Floats, Records
+from pp_netsafe.compiled import inlined, kernel
+from pp_netsafe.utility.counts import CONCENTRATION, reading_noise, summarise
+from pp_netsafe.utility.loads import SCORE_LIMIT, SCORE_STEP
+
+_NODES, _WEIGHTS = hermegauss(5)
+_WEIGHTS /= _WEIGHTS.sum()
+_DUTY_MEAN, _DUTY_STD, _LEAST_DUTY = 0.5, 0.3, 0.005
+_WILD = 8.0  # deviations beyond which one meter pulls no harder
+
+
+@inlined
+def _at(curve: Floats, score: float) -> float:
+    place = min(max((score + SCORE_LIMIT) / SCORE_STEP, 0.0), len(curve) - 1.000001)
+    knot = int(place)
+    return curve[knot] + (place - knot) * (curve[knot + 1] - curve[knot])
+
+
+@kernel
+def _expect(site: Records, curve: Floats, summary: Floats, shift: float) -> tuple[float, float, float]:
+    """Return the mean and the variance of a site's p, and its slope in the load's score."""
+    count, count_variance, score, score_variance, covariance = summary
+    std, mean, square, slope = math.sqrt(score_variance), 0.0, 0.0, 0.0
+    for node in range(len(_NODES)):
+        value = _at(curve, score + shift + std * _NODES[node])
+        mean, square = mean + _WEIGHTS[node] * value, square + _WEIGHTS[node] * value * value
+        slope += _WEIGHTS[node] * _NODES[node] * value / std
+    rated = site.rated[0]
+    variance = square - mean * mean + rated * (rated * count_variance + 2 * slope * covariance)
+    return mean + rated * count, max(variance, 0.0) + reading_noise(site, curve, 0, count), slope
+
+
+@inlined
+def _duty(standardised: float) -> float:
+    return min(max(_DUTY_MEAN + _DUTY_STD * standardised, _LEAST_DUTY), 1 - _LEAST_DUTY)
+
+
+@kernel
+def hypotheses(
+    sites: Records, prior: Floats, table: Floats, power: Floats, pooled: Bools, common: float,
+    find_duty: bool,
+) -> tuple[Floats, float]:  # fmt: skip
+    """Return equally likely rows of (duty, shift) that span their posterior, and the surprise.
+
+    The posterior is normal, by Gauss-Newton in x and y, the two in units of their priors. The
+    surprise is the total p less its prediction, in deviations.
+    """
+    summary = summarise(sites, prior)
+    x = y = surprise = 0.0
+    xx, xy, yy = 1.0, 0.0, 1.0  # the precision
+    for turn in range(4 if common > 0 else 2 if find_duty else 1):
+        xx, xy, yy, pull_x, pull_y = 1.0, 0.0, 1.0, 0.0, 0.0
+        missed, apart, together = 0.0, 1e-300, 0.0
+        for index in range(len(sites)):
+            site, n = sites[index], sites[index].n
+            if not pooled[index]:
+                continue
+            if find_duty:
+                middling = min(max(_duty(x), 0.1), 0.9)
+                summary[0, index] = n * _duty(x)
+                summary[1, index] = n * middling * (1 - middling) * (n + CONCENTRATION) / (1 + CONCENTRATION)
+            mean, variance, slope = _expect(site, table[0, index], summary[:, index], common * y)
+            by_x, by_y = find_duty * _DUTY_STD * n * site.rated[0], common * slope
+            miss = power[0, index] - mean
+            missed, apart, together = missed + miss, apart + variance, together + by_y
+            reach = _WILD * math.sqrt(variance + by_x**2 + by_y**2)
+            miss = min(max(miss, -reach), reach) + by_x * (_duty(x) - _DUTY_MEAN) / _DUTY_STD + by_y * y
+            xx, xy, yy = xx + by_x**2 / variance, xy + by_x * by_y / variance, yy + by_y**2 / variance
+            pull_x, pull_y = pull_x + by_x * miss / variance, pull_y + by_y * miss / variance
+        if turn == 0:
+            surprise = missed / math.sqrt(apart + together**2)
+        determinant = xx * yy - xy * xy
+        x, y = (yy * pull_x - xy * pull_y) / determinant, (xx * pull_y - xy * pull_x) / determinant
+
+    # Two points along each uncertain axis of the covariance's Cholesky factor.
+    n_axes = int(find_duty) + int(common > 0)
+    points = np.empty((max(2 * n_axes, 1), 2))
+    along_x = math.sqrt(yy / (xx * yy - xy * xy))
+    for row in range(len(points)):
+        reach = math.sqrt(n_axes) * (1 if row % 2 else -1)
+        dx = reach * along_x if find_duty and row < 2 else 0.0
+        dy = -dx * xy / yy if find_duty and row < 2 else reach / math.sqrt(yy)
+        points[row, 0], points[row, 1] = _duty(x + dx), common * (y + dy)
+    return points, surprise
