@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from pandapower import pandapowerNet
 
 from pp_netsafe import checks
 from pp_netsafe.arrays import Ints
@@ -12,7 +11,7 @@ from pp_netsafe.errors import InputError, listed
 
 
 def find_rows(
-    net: pandapowerNet, labels: Sequence[object], ways: Mapping[str, str], way: str | None, option: str
+    net: Mapping[str, pd.DataFrame], labels: Sequence[object], ways: Mapping[str, str], way: str | None, option: str
 ) -> tuple[str, Ints]:
     """Return the table that `labels` refer to, and each one's index in it.
 

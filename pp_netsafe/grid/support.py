@@ -15,7 +15,8 @@ MODELLED = (
     "motor", "ward", "shunt", "asymmetric_load", "asymmetric_sgen",
 )  # fmt: skip
 
-_REMEDIES = {
+# Each with its remedy.
+UNMODELLED = {
     "gen": "replace them with sgen (pandapower.toolbox.replace_gen_by_sgen)",
     "trafo3w": "replace each with two-winding transformers around a star bus",
     "xward": "replace them with ward (pandapower.toolbox.replace_xward_by_ward)",
@@ -52,13 +53,13 @@ def refuse_unsupported(net: pandapowerNet) -> None:
         )
     found = {
         table: net[table].index[in_service(net, table)].tolist()
-        for table in _REMEDIES
+        for table in UNMODELLED
         if table in net and len(net[table]) and in_service(net, table).any()
     }
     if found:
         lines = [
             f"{rows(table, index)}: in service, and the sweep does not model {table}. "
-            f"Take them out of service, or {_REMEDIES[table]}."
+            f"Take them out of service, or {UNMODELLED[table]}."
             for table, index in found.items()
         ]
         raise UnsupportedElementError("\n".join(lines), found)

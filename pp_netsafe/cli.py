@@ -1,0 +1,189 @@
+"""The `pp-netsafe` command. Each command imports its work only when run, so `--help` is quick."""
+
+import logging
+import shlex
+import sys
+import warnings
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from pp_netsafe import __version__
+from pp_netsafe.commands import options
+from pp_netsafe.errors import NetSafeError, NetSafeWarning
+
+Options = TypeVar("Options")
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Program(click.Group):
+    """Shows our errors and warnings as short messages."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        logging.getLogger("pandapower").setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("default", NetSafeWarning)
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except NetSafeError as error:
+                raise _BadInput(str(error)) from None
+
+
+class _ManyValues(click.Command):
+    """Reads `--seed 1 2` as `--seed 1 --seed 2`. The command must have no arguments."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["command_line"] = shlex.join(["pp-netsafe", self.name or "", *args])
+        repeatable = {flag for param in self.params if param.multiple for flag in param.opts}
+        spread: list[str] = []
+        flag = None
+        for word in args:
+            if word.startswith("--"):
+                flag = word.partition("=")[0]
+            elif flag in repeatable and spread[-1] != flag:
+                spread.append(flag)
+            spread.append(word)
+        return super().parse_args(ctx, spread)
+
+
+def _take(kind: type[Options], values: dict[str, Any], **more: Any) -> Options:
+    """Build a dataclass from the command's options that are named as its fields."""
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: values[name] for name in names if name in values} | more)
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
+@click.version_option(__version__, prog_name="pp-netsafe")
+def main() -> None:
+    """Keep a feeder within its limits while its air conditioners and heaters sell regulation.
+
+    NET is a pandapower JSON or Excel file, a MATPOWER case, or feeder56, which is built in.
+    """
+
+
+@main.command(cls=_ManyValues)
+@click.option("--net", "nets", multiple=True, default=["feeder56"], metavar="FILE ...", help="The nets.")
+@click.option("--signal", "signals", multiple=True, default=["synthetic"], metavar="FILE ...", help="The regulation signals.")
+@options.start
+@click.option("--hours", type=float, metavar="H", help="The length of a run.  [default: 2]")
+@options.dt
+@click.option("--capacity", default=0.4, metavar="X", help="The regulation offered, as a share of the baseline.")
+@click.option("--sign", type=options.one_of("load", "pjm"), default="load", help="A positive signal raises consumption (load) or lowers it (pjm).")
+@click.option("--policy", "policies", multiple=True, type=options.one_of("tracking", "netsafe", "opf"), default=["tracking", "netsafe"], metavar="NAME ...", help="tracking, netsafe or opf.")
+@click.option("--epsilon", "epsilons", multiple=True, type=float, default=[0.05, 0.02], metavar="E ...", help="The allowed chance of breaking a limit in a step.")
+@options.beta
+@options.method
+@click.option("--seed", "seeds", multiple=True, type=int, default=[0], metavar="N ...", help="The seeds.")
+@click.option("--audit", is_flag=True, help="Measure the true risk wherever the bound cuts the command.")
+@options.out
+@options.as_json
+@click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Run on a local Dask cluster.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@options.limits
+@options.fleets
+@options.loads
+@options.history_has_fleets
+@options.signal_file
+@options.any_file
+@click.pass_context
+def study(ctx: click.Context, /, **values: Any) -> None:
+    """Simulate the fleets with and without the utility's bound.
+
+    With no options it runs the reference study, on a synthetic signal. Run it again with the same
+    --out to go on with a study that was interrupted.
+    """
+    from pp_netsafe.commands.study import run
+    from pp_netsafe.study.case import CaseOptions
+    from pp_netsafe.study.plan import AUDIT_REPLAYS, RunOptions, Study
+
+    reading = options.take_reading(values)
+    signal_reading, replays = reading.pop("signal", {}), AUDIT_REPLAYS * values["audit"]
+    plan = _take(
+        Study,
+        values,
+        case=_take(CaseOptions, values, reading=reading),
+        run=_take(RunOptions, values, signal_reading=signal_reading, audit_replays=replays),
+    )
+    how = {name: values[name] for name in ("out", "overwrite", "workers", "scheduler", "as_json")}
+    run(plan, **how, command_line=ctx.meta["command_line"])
+
+
+@main.command()
+@click.argument("net")
+@options.limits
+@options.as_json
+def check(net: str, as_json: bool, **values: Any) -> None:
+    """Say whether a net is supported, and whether the sweep agrees with runpp."""
+    from pp_netsafe.commands.check import run
+    from pp_netsafe.study.case import CaseOptions
+
+    run(net, CaseOptions(**values), as_json)
+
+
+@main.command()
+@click.argument("file")
+@options.start
+@click.option("--hours", type=float, metavar="H", help="The length of the window.  [default: all]")
+@options.signal_file
+@options.any_file
+@options.as_json
+def signal(file: str, as_json: bool, **values: Any) -> None:
+    """Show what is read from a regulation signal's file."""
+    from pp_netsafe.commands.signal import run
+
+    reading = options.take_reading(values).get("signal", {})
+    run(file, values | reading, as_json)
+
+
+@main.command()
+@click.argument("net")
+@options.start
+@click.option("--hours", default=24, metavar="H", help="The number of hours.")
+@options.promise
+@options.out
+@options.as_json
+@options.limits
+@options.fleets
+@options.loads
+@options.history_has_fleets
+@click.option("--day", help="The day to take from a temperature file that has several.")
+@options.any_file
+def capacity(net: str, hours: int, out: Path | None, overwrite: bool, as_json: bool, **values: Any) -> None:
+    """Find how much regulation the feeder can carry in each hour."""
+    from pp_netsafe.commands.capacity import run
+    from pp_netsafe.study.case import CaseOptions
+    from pp_netsafe.utility.core import Settings
+
+    case = _take(CaseOptions, values, reading=options.take_reading(values))
+    run(net, case, _take(Settings, values), hours, out, overwrite, as_json)
+
+
+@main.command()
+@click.argument("net")
+@options.promise
+@options.dt
+@options.method
+@click.option("--forecast-std", type=float, help="The forecast's error, as a share of the load.  [default: learnt]")
+@options.start
+@options.limits
+@options.loads
+@options.any_file
+def bound(net: str, **values: Any) -> None:
+    """Be the utility: read a JSON line each step, and answer with a command set.
+
+    Each line is {"reading": {...}, "report": {...}}. NET needs net.tcl, and no device table.
+    Without a load option, the load is forecast from the readings.
+    """
+    from pp_netsafe.commands.bound import run
+    from pp_netsafe.study.case import CaseOptions
+    from pp_netsafe.utility.core import Settings
+
+    case = _take(CaseOptions, values, reading=options.take_reading(values))
+    run(net, case, _take(Settings, values), sys.stdin.buffer)

@@ -1,0 +1,1 @@
+"""What each command of `pp-netsafe` does. `cli` declares them, and imports these only when run."""

@@ -1,0 +1,70 @@
+"""`pp-netsafe bound`: the utility as its own process. One JSON line in, one out."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import BinaryIO
+
+import click
+import pandas as pd
+
+from pp_netsafe.errors import InputError, NetSafeError
+from pp_netsafe.grid.limits import Limits
+from pp_netsafe.messages import FORMAT_VERSION, CommandSet, FleetReport, MeterReading, parse_json
+from pp_netsafe.study.case import CaseOptions, choose_limits, choose_loads, open_net
+from pp_netsafe.utility.core import Settings
+from pp_netsafe.utility.party import Utility
+
+MAX_LINE_BYTES = 16_000_000
+
+
+def run(name: str, options: CaseOptions, settings: Settings, source: BinaryIO) -> None:
+    """Answer each line of `source` until it ends. What only the utility may see goes to stderr."""
+    net = open_net(name)
+    limits, limit_words = choose_limits(net, options, Limits())
+    loads, load_words = None, "forecast from the readings"
+    if options.describes_load:
+        loads, load_words = choose_loads(net, options)
+    utility = Utility(net, loads, limits=limits, **asdict(settings))
+    click.echo(f"Load:   {load_words}\nLimits: {limit_words}", err=True)
+    last: CommandSet | None = None
+    for number, line in enumerate(_lines(source), 1):
+        if line is not None and not line.strip():
+            continue
+        try:
+            last = utility.bound(*_messages(line, last, settings.dt_s))
+        except NetSafeError as error:
+            problem = {"type": "error", "version": FORMAT_VERSION, "line": number, "error": str(error)}
+            click.echo(json.dumps(problem))
+        else:
+            click.echo(last.to_json())
+            if last.notes or last.status == "infeasible":
+                click.echo(f"Line {number}: {last}", err=True)
+
+
+def _lines(source: BinaryIO) -> Iterator[bytes | None]:
+    """Yield each line, or None for one that is too long."""
+    while line := source.readline(MAX_LINE_BYTES + 1):
+        too_long = len(line) > MAX_LINE_BYTES
+        while too_long and line and not line.endswith(b"\n"):
+            line = source.readline(MAX_LINE_BYTES)
+        yield None if too_long else line
+
+
+def _messages(line: bytes | None, last: CommandSet | None, dt_s: float) -> tuple[MeterReading, FleetReport]:
+    if line is None:
+        raise InputError(f"The line is longer than the limit of {MAX_LINE_BYTES:,} bytes.")
+    plain = parse_json(line.decode("utf-8-sig", "replace"))
+    if not isinstance(plain, dict) or plain.keys() - {"reading"} != {"report"}:
+        raise InputError('Expected {"reading": {...}, "report": {...}}.')
+    report = FleetReport.from_dict(plain["report"])
+    due_s = 0.0 if last is None or last.time_s is None else last.time_s
+    if plain.get("reading") is None:
+        nothing = pd.Series(dtype=float)
+        reading = MeterReading(due_s if report.time_s is None else report.time_s, nothing, nothing)
+    else:
+        reading = MeterReading.from_dict(plain["reading"])
+    # Every line is a new step, so one whose time has not moved on is stale.
+    if last and max(reading.time_s, report.time_s or reading.time_s) <= due_s - dt_s + 1e-9:
+        report = replace(report, time_s=due_s)
+    return reading, report

@@ -1,0 +1,221 @@
+"""From files and options to a net with fleets, its load model and its limits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_netsafe import checks, networks
+from pp_netsafe.errors import InputError
+from pp_netsafe.fleet.create import create_tcl_fleets_from_list, populate_tcl_fleets
+from pp_netsafe.fleet.spec import TclSpec
+from pp_netsafe.fleet.tables import baseline_mw, with_fleet_tables
+from pp_netsafe.grid.limits import Limits
+from pp_netsafe.grid.tree import tree_of
+from pp_netsafe.io.ambient import read_ambient
+from pp_netsafe.io.devices import read_device_list
+from pp_netsafe.io.meters import read_meter_history
+from pp_netsafe.io.network import read_network
+from pp_netsafe.loop import Plant
+from pp_netsafe.roster import is_fleet, read_roster
+from pp_netsafe.series import seconds_of_day
+from pp_netsafe.utility.fitted import DAY_S, FittedLoads
+from pp_netsafe.utility.loads import LoadModel, NormalLoads
+from pp_netsafe.utility.profiles import ProfileLoads
+from pp_netsafe.utility.sites import Sites, require_fleets
+
+BUILT_IN = "feeder56"
+# The reference study, from Jang, Ozay and Mathieu. Its fleets are about a quarter of the load.
+REFERENCE_BASELINE_MW, REFERENCE_LOAD_MW = 0.9, 3.49
+REFERENCE_MEAN = pd.Series([0.5, 0.65, 0.65, 0.5], [0.0, 3240.0, 3960.0, 7200.0])
+REFERENCE_LOADS: dict[str, Any] = {"std": 0.15, "low": -0.25, "high": 0.675}
+REFERENCE_LIMITS: dict[str, Any] = {"max_vm_pu": None, "max_loading_percent": None}
+_SHARE, _STD = 0.25, 0.1
+OFF = "off"
+
+
+@dataclass(frozen=True)
+class CaseOptions:
+    """The options that `study`, `capacity` and `bound` share. `None` leaves the choice to us."""
+
+    start: str | None = None
+    share: float | None = None
+    device: str = "air_conditioner"
+    min_on_s: float = 0.0
+    min_off_s: float = 0.0
+    devices: str | None = None
+    bus_by: str | None = None
+    ambient: str | None = None
+    load_level: float | None = None
+    sgen_level: float | None = None
+    load_std: float | None = None
+    correlation: float | None = None
+    persistence: float | None = None
+    history: str | None = None
+    meters_by: str | None = None
+    history_has_fleets: bool = False
+    profiles_day: int | None = None
+    min_vm: float | str | None = None
+    max_vm: float | str | None = None
+    max_loading: float | str | None = None
+    net_limits: bool = False
+    # By file ("devices", "ambient", "history"): the options for its reader.
+    reading: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        levels = [self.load_level, self.sgen_level]
+        if self.history and replace(self, history=None, history_has_fleets=False).describes_load:
+            raise InputError("--history gives the whole load model. Drop the other load options.")
+        if self.profiles_day and levels != [None, None]:
+            raise InputError("--profiles-day sets the load. Drop --load-level and --sgen-level.")
+        if self.history_has_fleets and not self.history:
+            raise InputError("--history-has-fleets needs --history.")
+        if self.devices and self.share is not None:
+            raise InputError("--devices lists the fleets. Drop --share.")
+        if self.start is not None:
+            seconds_of_day("--start", self.start)
+
+    @property
+    def describes_load(self) -> bool:
+        """Whether any option says what the uncontrolled load is."""
+        shape = (self.load_level, self.sgen_level, self.load_std, self.correlation, self.persistence)
+        return any(value is not None for value in (*shape, self.history, self.profiles_day))
+
+
+@dataclass(frozen=True)
+class Case:
+    """A net that is ready to run, and in words what was assumed."""
+
+    net: pandapowerNet
+    loads: LoadModel
+    limits: Limits
+    ambient_c: pd.Series | None
+    assumptions: dict[str, str]
+
+
+def open_net(name: str) -> pandapowerNet:
+    """Return the net in a file, or the built-in one."""
+    return networks.feeder56() if name == BUILT_IN and not Path(name).is_file() else read_network(name)
+
+
+def is_reference_feeder(net: pandapowerNet) -> bool:
+    """Return whether the net is one of the 56-bus reductions of the IEEE 123 feeder."""
+    load_mw = (net.load.p_mw * net.load.scaling)[~is_fleet(net)].sum()
+    alike = len(net.bus) == 56 and len(net.line) == 55 and np.allclose(net.bus.vn_kv, 4.16)
+    return bool(alike and abs(load_mw - REFERENCE_LOAD_MW) < 1e-3)
+
+
+def make_case(net: pandapowerNet, options: CaseOptions, seed: int, duration_s: float) -> Case:
+    """Add fleets to `net` if it has none, and choose whatever else the options leave open."""
+    tree_of(net)  # an unsupported net is the first thing to say
+    fleets = _add_fleets(net, options, seed)
+    limits, limit_words = choose_limits(net, options)
+    ambient_c = None
+    if options.ambient:
+        ambient_c = read_ambient(options.ambient, start=options.start, **options.reading.get("ambient", {}))
+        spacing = np.diff(ambient_c.index).max(initial=0.0)
+        if ambient_c.index[-1] + spacing < duration_s:
+            raise InputError(
+                f"{options.ambient} ends {ambient_c.index[-1] / 3600:g} h into a run of "
+                f"{duration_s / 3600:g} h. Give more temperatures, or lower --hours."
+            )
+    loads, load_words = choose_loads(net, options, lambda: _fitting_levels(net, limits, options))
+    return Case(net, loads, limits, ambient_c, {"Fleets": fleets, "Load": load_words, "Limits": limit_words})
+
+
+def _add_fleets(net: pandapowerNet, options: CaseOptions, seed: int) -> str:
+    spec = TclSpec.preset(options.device, min_on_s=options.min_on_s, min_off_s=options.min_off_s)
+    if len(read_roster(net)):
+        if options.devices or options.share is not None or spec != TclSpec():
+            raise InputError("The net has fleets already. Drop the options that add fleets.")
+        origin = "as stored in the net"
+    elif options.devices:
+        listing = read_device_list(options.devices, **options.reading.get("devices", {}))
+        for name in ("min_on_s", "min_off_s"):
+            listing[name] = listing[name].fillna(getattr(spec, name))
+        create_tcl_fleets_from_list(net, listing, spec=spec, bus_by=options.bus_by, seed=seed)
+        origin = f"from {Path(options.devices).name}"
+    else:
+        usual = REFERENCE_BASELINE_MW / REFERENCE_LOAD_MW if is_reference_feeder(net) else _SHARE
+        share = usual if options.share is None else options.share
+        populate_tcl_fleets(net, share, spec=spec, seed=seed)
+        origin = f"synthetic, of kind {options.device}, at {share:.3g} of the load"
+    fleets = read_roster(net)
+    return (
+        f"{fleets.n_devices.sum():,} devices in {len(fleets):,} fleets, {origin}; "
+        f"baseline {baseline_mw(net) * 1e3:,.1f} kW"
+    )
+
+
+def choose_limits(net: pandapowerNet, options: CaseOptions, base: Limits | None = None) -> tuple[Limits, str]:
+    """Return the limits that the options ask for, starting from `base`, and words for them."""
+    base = base or (Limits(**REFERENCE_LIMITS) if is_reference_feeder(net) else Limits())
+    values = dict(vars(Limits.from_net(net) if options.net_limits else base))
+    asked = {"min_vm_pu": options.min_vm, "max_vm_pu": options.max_vm, "max_loading_percent": options.max_loading}
+    values |= {name: None if value == OFF else value for name, value in asked.items() if value is not None}
+    if options.max_loading is not None:
+        values |= {"max_line_loading_percent": None, "max_trafo_loading_percent": None}
+
+    def words(name: str) -> str:
+        own = options.net_limits and asked[name] is None
+        return f"{name} " + ("as in the net" if own else OFF if values[name] is None else f"{values[name]:g}")
+
+    return Limits(**values), ", ".join(map(words, asked))
+
+
+def choose_loads(
+    net: pandapowerNet, options: CaseOptions, levels: Callable[[], tuple[float, float]] = lambda: (1.0, 1.0)
+) -> tuple[LoadModel, str]:
+    """Return the load model that the options ask for, and words for it.
+
+    `levels` gives the shares of load and generation, where nothing else decides them.
+    """
+    start_s = seconds_of_day("--start", options.start or 0)
+    dependence = {"correlation": options.correlation or 0.0, "persistence": options.persistence or 0.0}
+    std = _STD if options.load_std is None else options.load_std
+    model: LoadModel
+    if options.history:
+        history = read_meter_history(options.history, **options.reading.get("history", {}))
+        fleets, duty = read_roster(net), 0.0
+        if options.history_has_fleets:
+            duty = baseline_mw(net) / float(fleets.n_devices @ fleets.rated[:, 0])
+        model = FittedLoads(net, history, start=start_s, meters_by=options.meters_by, fleet_duty=duty)
+        words = f"fitted to {Path(options.history).name}"
+    elif options.profiles_day:
+        model = ProfileLoads(net, start_s=(options.profiles_day - 1) * DAY_S + start_s, std=std, **dependence)
+        words = f"the net's 15-minute profiles on day {options.profiles_day}, deviation {std:g}"
+    elif is_reference_feeder(net) and options.load_level is None:
+        shape = REFERENCE_LOADS | ({} if options.load_std is None else {"std": std})
+        model = NormalLoads(net, mean=REFERENCE_MEAN, **shape, **dependence)
+        words = f"synthetic, the reference study's ramp from 0.5 to 0.65, deviation {shape['std']:g}"
+    else:
+        load, sgen = levels() if options.load_level is None else (options.load_level, 1.0)
+        sgen = sgen if options.sgen_level is None else options.sgen_level
+        checks.number("--load-level", load, 0)
+        model = NormalLoads(net, mean=load, std=std * load, sgen_mean=sgen, sgen_std=std * sgen, **dependence)
+        words = f"synthetic, normal about {load:g} of the net's load"
+        words += f" and {sgen:g} of its generation" * bool(len(net.sgen)) + f", deviation {std:g}"
+    return model, f"{words}; correlation {model.correlation:.2g}, persistence {model.persistence:.3g}"
+
+
+def _fitting_levels(net: pandapowerNet, limits: Limits, options: CaseOptions) -> tuple[float, float]:
+    """Return the highest shares of load and generation that leave the fleets' baseline some room.
+
+    A net's stored power is often a peak that breaks a limit by itself.
+    """
+    sites = Sites(net, LoadModel(net), require_fleets(net), limits)
+    plant = Plant(with_fleet_tables(net), sites, 10.0, None)
+    baseline, stored = plant.by_site(plant.devices.thermal.cycle()[0]), sites.padded((sites.loads.p_mw, sites.loads.q_mvar))
+    generation = np.linspace(1, 0, 11) if options.sgen_level is None else [options.sgen_level]
+    pairs = np.array([(load, sgen) for sgen in generation for load in np.linspace(1, 0.1, 19)])
+    pairs = pairs[np.argsort(-pairs.sum(axis=1), kind="stable")].round(6)
+    safe = np.ones(len(pairs), bool)
+    for swing in (-_STD / 2, _STD / 2):
+        share = np.where(sites.is_sgen, pairs[:, 1:] * (1 - swing), pairs[:, :1] * (1 + swing))
+        safe &= sites.limits.safe(sites.solve(stored[:, None] * share + baseline[:, None]))
+    load, sgen = pairs[np.argmax(safe)].tolist()
+    return load, sgen

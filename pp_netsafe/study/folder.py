@@ -1,0 +1,126 @@
+"""A folder of results. Each run is a CSV of its steps and a JSON record, written last."""
+
+import json
+import platform
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pp_netsafe import __version__
+from pp_netsafe.errors import InputError, listed
+from pp_netsafe.io.write import write_table, write_text
+from pp_netsafe.study.plan import Run
+from pp_netsafe.study.result import SimulationResult
+
+FORMAT_VERSION = 1
+_FORMAT = "pp-netsafe run"
+_SCALARS = ("policy", "epsilon", "dt_s", "n_devices", "baseline_mw", "seconds")
+SUMMARY, REPORT = "summary.csv", "report.html"
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A run and what came of it."""
+
+    run: Run
+    result: SimulationResult
+    warnings: list[str]
+    versions: dict[str, str]
+
+    def summary(self) -> dict[str, Any]:
+        """Return the run's inputs and figures."""
+        return self.run.inputs | self.result.summary()
+
+
+def versions() -> dict[str, str]:
+    """Return the versions that a result depends on."""
+    packages = {name: metadata.version(name) for name in ("pandapower", "numba", "numpy", "scipy", "pandas")}
+    return {"pp-netsafe": __version__, "Python": platform.python_version(), **packages}
+
+
+def prepare(path: Path, names: list[str], overwrite: bool) -> None:
+    """Make the folder, and refuse to replace any of the files `names` in it unless asked."""
+    if not overwrite and (taken := [name for name in names if (path / name).exists()]):
+        raise InputError(
+            f"{path} already holds {listed(taken, 3)}. Choose another --out, or add --overwrite."
+        )
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--out {path} cannot be made: {error.strerror}. Choose another.") from None
+
+
+class Folder:
+    """The folder of one study. Runs of that study that are already in it are kept."""
+
+    def __init__(self, path: Path, runs: list[Run], overwrite: bool) -> None:
+        self.path = path
+        self._records = {} if overwrite else self._read_records()
+        wanted = {run.name: run.fingerprint for run in runs}
+        others = [n for n, record in self._records.items() if wanted.get(n) != record["fingerprint"]]
+        # With a record of ours there, the other files of these names are this study's own.
+        names = [f"{name}.json" for name in others or wanted.keys() - self._records.keys()]
+        if not self._records:
+            names += [SUMMARY, REPORT, *(f"{run.case_name}.png" for run in runs)]
+            names += [f"{name}.csv" for name in wanted]
+        prepare(path, sorted(set(names)), overwrite)
+        if overwrite:  # so that an interrupted study cannot pair an old record with new steps
+            for name in wanted:
+                (path / f"{name}.json").unlink(missing_ok=True)
+
+    def _read_records(self) -> dict[str, dict[str, Any]]:
+        records = {}
+        for file in sorted(self.path.glob("*_seed*.json")):
+            try:
+                record = json.loads(file.read_text(encoding="utf-8"))
+            except (OSError, ValueError):
+                continue
+            if isinstance(record, dict) and record.get("format") == _FORMAT:
+                if record["format_version"] > FORMAT_VERSION:
+                    raise InputError(f"{file} was written by a later release. Upgrade pp-netsafe.")
+                records[file.stem] = record
+        return records
+
+    def load(self, run: Run) -> Finished | None:
+        """Return the run's result, if it is in the folder."""
+        record, steps_file = self._records.get(run.name), self.path / f"{run.name}.csv"
+        if record is None:
+            return None
+        try:
+            steps = pd.read_csv(steps_file, index_col="step", float_precision="round_trip", dtype={"binding": str})
+            intact = len(steps) == record["summary"]["n_steps"] and list(steps) == record["columns"]
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError):
+            intact = False
+        if not intact:
+            raise InputError(f"{steps_file} has been changed. Move it away, or add --overwrite.")
+        elements = pd.DataFrame(record["elements"]).set_index(["table", "index"])
+        result = SimulationResult(
+            **record["result"],
+            steps=steps.fillna({"binding": ""}),
+            elements=elements.astype(dict.fromkeys(elements.columns[:4], float)),
+        )
+        return Finished(run, result, record["warnings"], record["versions"])
+
+    def save(self, done: Finished) -> None:
+        """Write one run."""
+        run, result = done.run, done.result
+        elements = result.elements.reset_index().astype(object)
+        record = {
+            "format": _FORMAT,
+            "format_version": FORMAT_VERSION,
+            "fingerprint": run.fingerprint,
+            "summary": done.summary(),
+            "assumptions": run.case.assumptions,
+            "warnings": done.warnings,
+            "versions": done.versions,
+            "result": {name: getattr(result, name) for name in _SCALARS},
+            "columns": list(result.steps),
+            "elements": elements.where(elements.notna(), None).to_dict("list"),
+        }
+        write_table(result.steps, self.path / f"{run.name}.csv", index=True)
+        write_text(json.dumps(record), self.path / f"{run.name}.json")

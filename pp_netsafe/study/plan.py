@@ -1,0 +1,192 @@
+"""A study as a list of runs: every net, signal and seed, under every policy."""
+
+import copy
+import hashlib
+import json
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_netsafe import checks
+from pp_netsafe.arrays import Floats
+from pp_netsafe.errors import NetSafeError, NetSafeWarning
+from pp_netsafe.fleet.tables import baseline_mw
+from pp_netsafe.io.signal import read_regulation_signal
+from pp_netsafe.series import per_step
+from pp_netsafe.study.case import BUILT_IN, Case, CaseOptions, make_case, open_net
+from pp_netsafe.study.result import SimulationResult
+from pp_netsafe.study.simulate import POLICIES, simulate
+from pp_netsafe.study.synthetic import synthetic_signal
+from pp_netsafe.utility.core import Settings
+
+SYNTHETIC = "synthetic"
+AUDIT_REPLAYS = 1000
+SIGNS = {"load": "a positive signal raises consumption", "pjm": "a positive signal lowers consumption"}
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The options that all runs of a study share."""
+
+    hours: float | None = None
+    dt_s: float = 10.0
+    capacity: float = 0.4
+    sign: str = "load"
+    beta: float = 1e-3
+    method: str = "exact"
+    estimator: str = "filter"
+    audit_replays: int = 0
+    signal_reading: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run, with all that a worker needs."""
+
+    case_name: str  # of the net, signal and seed; safe in a file's name
+    inputs: dict[str, Any]  # net, signal and seed, as the user gave them
+    fingerprint: str  # of everything that the result depends on
+    policy: str
+    epsilon: float | None
+    case: Case
+    reference_mw: Floats
+    options: RunOptions
+
+    @property
+    def name(self) -> str:
+        """The name of the run's files."""
+        return f"{self.case_name}_{self.policy}" + (f"-{self.epsilon}" if self.epsilon else "")
+
+    def simulate(self, progress: Callable[[], object] | None = None) -> tuple[SimulationResult, list[str]]:
+        """Return the result, and the warnings that it gave."""
+        case, options = self.case, self.options
+        said: list[str] = []
+        with warnings.catch_warnings():
+            show = warnings.showwarning
+
+            def note(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+                said.extend([str(message)] * (category is NetSafeWarning))
+                show(message, category, *where, **more)  # at once, not after a long run
+
+            warnings.showwarning = note
+            warnings.simplefilter("always", NetSafeWarning)
+            result = simulate(
+                case.net, self.reference_mw, loads=case.loads, policy=self.policy, limits=case.limits,
+                epsilon=self.epsilon or 0.05, beta=options.beta, dt_s=options.dt_s,
+                seed=self.inputs["seed"], method=options.method, estimator=options.estimator,
+                ambient_c=case.ambient_c, audit_replays=options.audit_replays, progress=progress,
+            )  # fmt: skip
+        return result, said
+
+
+@dataclass(frozen=True)
+class Study:
+    """What the user asked for."""
+
+    nets: tuple[str, ...] = (BUILT_IN,)
+    signals: tuple[str, ...] = (SYNTHETIC,)
+    seeds: tuple[int, ...] = (0,)
+    policies: tuple[str, ...] = ("tracking", "netsafe")
+    epsilons: tuple[float, ...] = (0.05, 0.02)
+    case: CaseOptions = field(default_factory=CaseOptions)
+    run: RunOptions = field(default_factory=RunOptions)
+
+    def __post_init__(self) -> None:
+        run = self.run
+        for epsilon in self.epsilons:
+            Settings(epsilon, run.beta, run.method, run.estimator, dt_s=run.dt_s)
+        for policy in self.policies:
+            checks.choice("--policy", policy, POLICIES)
+        for seed in self.seeds:
+            checks.whole("--seed", seed, 0)
+        checks.number("--capacity", run.capacity, 0)
+        checks.choice("--sign", run.sign, tuple(SIGNS))
+        if run.hours is not None:
+            checks.positive("--hours", run.hours)
+
+    def plan(self, fail: Callable[[str, NetSafeError], None]) -> list[Run]:
+        """Read every file and return the runs. A net that cannot be used goes to `fail`."""
+        signals = {name: self._signal(name, self.seeds[0]) for name in self.signals}
+        runs: list[Run] = []
+        for name, label in _labels(self.nets).items():
+            try:
+                runs += list(self._runs_of(name, label, signals))
+            except NetSafeError as error:
+                fail(name, error)
+        return runs
+
+    def _signal(self, name: str, seed: int) -> pd.Series:
+        hours = self.run.hours or 2.0
+        if name == SYNTHETIC and not Path(name).exists():
+            return synthetic_signal(hours, seed=seed)
+        signal = read_regulation_signal(name, start=self.case.start, hours=self.run.hours, **self.run.signal_reading)
+        return signal[signal.index < hours * 3600]  # by default two hours, or all of a shorter file
+
+    def _runs_of(self, net_name: str, net_label: str, signals: dict[str, pd.Series]) -> Iterator[Run]:
+        net, options = open_net(net_name), self.run
+        files = [self.case.devices, self.case.ambient, self.case.history, net_name]
+        shared = [_changed(self.case), _changed(options), [_digest(file) for file in files]]
+        duration_s = max(signal.index[-1] for signal in signals.values())
+        for seed in dict.fromkeys(self.seeds):
+            case = make_case(copy.deepcopy(net), self.case, seed, duration_s)
+            for name, label in _labels(self.signals).items():
+                signal = self._signal(name, seed) if name == SYNTHETIC else signals[name]
+                reference = self._reference(case, signal)
+                words = f"{Path(name).name}, capacity {options.capacity:g}; {SIGNS[options.sign]}"
+                own = replace(case, assumptions=case.assumptions | {"Signal": words})
+                for policy in dict.fromkeys(self.policies):
+                    for epsilon in dict.fromkeys(self.epsilons) if policy == "netsafe" else [None]:
+                        title = f"{net_label}_{label}_seed{seed}"
+                        what = json.dumps([shared, _digest(name), seed, policy, epsilon], sort_keys=True)
+                        inputs = {"net": net_name, "signal": name, "seed": seed}
+                        yield Run(title, inputs, _hash(what.encode()), policy, epsilon, own, reference, options)
+
+    def _reference(self, case: Case, signal: pd.Series) -> Floats:
+        """Return baseline × (1 + capacity × signal) at each step."""
+        options = self.run
+        swing = per_step("The signal", signal, options.dt_s) * (-1 if options.sign == "pjm" else 1)
+        if case.ambient_c is None:
+            return baseline_mw(case.net) * (1 + options.capacity * swing)
+        times = np.arange(len(swing)) * options.dt_s
+        outdoor_c = np.interp(times, case.ambient_c.index, case.ambient_c)
+        knots = np.unique(np.linspace(outdoor_c.min(), outdoor_c.max(), 17))
+        baselines = [baseline_mw(case.net, ambient_c=knot) for knot in knots.tolist()]
+        return np.interp(outdoor_c, knots, baselines) * (1 + options.capacity * swing)
+
+
+def _labels(names: tuple[str, ...]) -> dict[str, str]:
+    """Return a distinct label for each file, made from its name."""
+    labels: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        label = stem = re.sub(r"[^\w.-]+", "-", Path(name).stem).strip("-.")[:60] or "file"
+        while label.casefold() in map(str.casefold, labels.values()):
+            label = f"{stem}-{len(labels) + 1}" if label == stem else label + "x"
+        labels[name] = label
+    return labels
+
+
+def _changed(options: CaseOptions | RunOptions) -> dict[str, Any]:
+    """Return the options that are not at their default, so that new ones keep old fingerprints."""
+    default = vars(type(options)())
+    return {name: value for name, value in vars(options).items() if value != default[name]}
+
+
+def _hash(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _digest(name: str | None) -> str | None:
+    """Return a file's checksum, or the name itself where it is no file."""
+    if name is None or not Path(name).is_file():
+        return name
+    digest = hashlib.sha256()
+    with Path(name).open("rb") as file:
+        while chunk := file.read(1 << 22):
+            digest.update(chunk)
+    return digest.hexdigest()

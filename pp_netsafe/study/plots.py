@@ -1,0 +1,191 @@
+"""Plots. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import TwoSlopeNorm
+from pandapower import pandapowerNet
+
+from pp_netsafe.arrays import Floats
+from pp_netsafe.grid.tree import Tree, tree_of
+from pp_netsafe.study.result import SimulationResult
+
+__all__ = ["capacity", "command", "feeder", "fractions", "loading", "power", "safety_curve", "voltage"]
+
+Results = SimulationResult | Sequence[SimulationResult]
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_BY_POLICY = {"tracking": "#E69F00", "opf": "#CC79A7"}
+_BLUE, _GREEN, _RED = "#0072B2", "#009E73", "#D55E00"
+_NETSAFE = (_BLUE, _GREEN, "#56B4E9", "#555555")
+_LIMIT: dict[str, Any] = {"color": _RED, "linestyle": "--", "linewidth": 1}
+
+
+def _axes(ax: Axes | None, height: float = 3.0) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # only here: it starts a window system
+
+        ax = pyplot.subplots(figsize=(8, height), layout="constrained")[1]
+    return ax
+
+
+def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25)
+    ax.margins(x=0)
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0.2)
+    return ax
+
+
+def _listed(results: Results) -> list[SimulationResult]:
+    return [results] if isinstance(results, SimulationResult) else list(results)
+
+
+def _lines(ax: Axes, results: Results, column: str, scale: float = 1.0, labelled: bool = True) -> None:
+    n_netsafe = 0
+    for result in _listed(results):
+        colour = _BY_POLICY.get(result.policy, _NETSAFE[n_netsafe % len(_NETSAFE)])
+        n_netsafe += result.policy not in _BY_POLICY
+        steps, label = result.steps, result.label if labelled else None
+        ax.plot(steps.time_s / 60, steps[column] * scale, color=colour, linewidth=0.9, label=label)
+
+
+def power(results: Results, ax: Axes | None = None) -> Axes:
+    """Plot the fleets' power against the reference."""
+    ax, steps = _axes(ax), _listed(results)[0].steps
+    ax.plot(steps.time_s / 60, steps.reference_mw * 1e3, color="0.75", linewidth=3, label="reference")
+    _lines(ax, results, "p_mw", 1e3)
+    return _finish(ax, "Time, min", "Fleet power, kW")
+
+
+def voltage(results: Results, ax: Axes | None = None) -> Axes:
+    """Plot the lowest voltage, and the highest where it nears its limit, against the limits."""
+    ax, first = _axes(ax), _listed(results)[0]
+    buses = first.elements.loc["bus"]
+    _lines(ax, results, "min_vm_pu")
+    limits = [buses.lower_limit.max()]
+    if (buses.upper_limit - buses.highest).min() < 0.02:
+        _lines(ax, results, "max_vm_pu", labelled=False)
+        limits.append(buses.upper_limit.min())
+    for number, limit in enumerate(filter(np.isfinite, limits)):
+        ax.axhline(limit, **_LIMIT, label=None if number else "tightest limit")
+    return _finish(ax, "Time, min", "Lowest voltage, pu" if len(limits) == 1 else "Lowest and highest voltage, pu")
+
+
+def loading(results: Results, ax: Axes | None = None) -> Axes:
+    """Plot the highest loading of any line or transformer, against the limit."""
+    ax = _axes(ax)
+    _lines(ax, results, "max_loading_percent")
+    if np.isfinite(limit := _listed(results)[0].elements.drop("bus").upper_limit.min()):
+        ax.axhline(limit, **_LIMIT, label="tightest limit")
+    return _finish(ax, "Time, min", "Highest loading, %")
+
+
+def command(result: SimulationResult, ax: Axes | None = None) -> Axes:
+    """Plot the command inside the set that the utility allowed."""
+    ax, steps = _axes(ax), result.steps
+    minutes, cut = steps.time_s / 60, steps.cut
+    ax.fill_between(minutes, steps.u_min, steps.u_max, color=_BLUE, alpha=0.18, linewidth=0, label="allowed set")
+    ax.plot(minutes, steps.command, color="0.15", linewidth=0.7, label=f"command, {result.label}")
+    ax.plot(minutes[cut], steps.command[cut], ".", color=_RED, markersize=3, label="cut by the bound")
+    reach = min(max(np.nan_to_num(steps.command.abs().max()) * 1.5, 0.1), 1.05)
+    ax.set_ylim(-reach, reach)
+    return _finish(ax, "Time, min", "Command u")
+
+
+def fractions(result: SimulationResult, ax: Axes | None = None) -> Axes:
+    """Plot the thermostat switching that the aggregator reported, and what took place."""
+    ax, steps = _axes(ax), result.steps
+    for name, colour in (("w_on", _BLUE), ("w_off", _RED)):
+        actual = steps[f"actual_{name}"]
+        ax.plot(steps.time_s / 60, actual, ".", color=colour, alpha=0.3, markersize=3, label=f"{name}, actual")
+        ax.plot(steps.time_s / 60, steps[name], color=colour, label=f"{name}, reported")
+    return _finish(ax, "Time, min", "Share of devices")
+
+
+def safety_curve(curve: pd.DataFrame, ax: Axes | None = None, *, epsilon: float | None = None) -> Axes:
+    """Plot what `Utility.safety_curve` returned."""
+    ax = _axes(ax)
+    ax.fill_between(curve.index, curve.low, curve.high, color=_BLUE, alpha=0.3, linewidth=0, label="confidence limits")
+    ax.plot(curve.index, curve.safety, color=_BLUE, label="ν(u)")
+    if epsilon is not None:
+        ax.axhline(1 - epsilon, **_LIMIT, label="1 − ε")
+    return _finish(ax, "Command u", "Chance of safety")
+
+
+def capacity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot what `regulation_capacity` returned, beside the worst-case limit."""
+    ax, edges = _axes(ax), np.append(table.index, table.index[-1] + 1)
+    for prefix, label, style in (
+        ("", "at risk ε", {"fill": True, "color": _BLUE, "alpha": 0.35}),
+        ("worst_case_", "worst-case limit", {"color": _RED, "linewidth": 1.5}),
+    ):
+        up, down = (table[f"{prefix}{way}_mw"].to_numpy() * 1e3 for way in ("up", "down"))
+        ax.stairs(up, edges, label=label, baseline=0 if "fill" in style else None, **style)
+        ax.stairs(-down, edges, baseline=0 if "fill" in style else None, **style)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.use_sticky_edges = False
+    return _finish(ax, "Hours from the start", "Change from baseline, kW")
+
+
+def feeder(net: pandapowerNet, result: SimulationResult, ax: Axes | None = None) -> Axes:
+    """Draw the feeder, with each bus coloured by how near it came to a voltage limit.
+
+    Branches that were overloaded are red, and a ring marks each place that cut the command. Buses
+    stand at their `geo` coordinates if all have them, and otherwise by their depth in the tree.
+    """
+    ax, tree = _axes(ax, 5.0), tree_of(net)
+    place, is_geographic = _places(net, tree)
+    rings = [place[result.elements.loc["bus"].n_binding.to_numpy() > 0]]
+    for table, bus in tree.branch_bus.items():
+        live = tree.topology.placed[table].node >= 0
+        colours, widths = np.full(len(bus), "0.6", object), np.ones(len(bus))
+        if table in ("line", "trafo"):
+            branches = result.elements.loc[table]
+            over = branches.n_violations.to_numpy() > 0
+            colours[over], widths[over] = _RED, 3.5
+            rings.append(place[bus[branches.n_binding.to_numpy() > 0]].mean(axis=1))
+        ax.add_collection(LineCollection(list(place[bus[live]]), colors=list(colours[live]), linewidths=widths[live]))
+
+    buses = result.elements.loc["bus"]
+    room = np.fmin(buses.lowest - buses.lower_limit, buses.upper_limit - buses.highest).to_numpy()
+    size, order = float(np.clip(3000 / len(buses), 2, 45)), np.argsort(-room)
+    ax.scatter(*place.T, s=size, color="0.6", zorder=2)
+    if np.isfinite(room).any():
+        norm = TwoSlopeNorm(0.0, min(np.nanmin(room), -0.005), max(np.nanmax(room), 0.005))
+        dots = ax.scatter(*place[order].T, c=room[order], s=size, cmap="RdYlBu", norm=norm, zorder=3)
+        ax.figure.colorbar(dots, ax=ax, shrink=0.8, label="Least margin to a voltage limit, pu")
+    sources = np.isin(tree.topology.node_of_bus, np.arange(len(tree.topology.source_pu)))
+    ax.scatter(*place[sources].T, marker="s", s=70, color="0.15", zorder=4, label="external grid")
+    if len(ringed := np.vstack(rings)):
+        ax.scatter(*ringed.T, s=220, facecolors="none", edgecolors="0.1", zorder=5, label="cut the command")
+    if is_geographic:
+        ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
+    return ax
+
+
+def _places(net: pandapowerNet, tree: Tree) -> tuple[Floats, bool]:
+    """Return a position for each bus, and whether they are its own coordinates."""
+    try:
+        points = [json.loads(geo) if isinstance(geo, str) else geo for geo in net.bus.geo]
+        place = np.array([point["coordinates"][:2] for point in points], float)
+        if np.isfinite(place).all() and np.ptp(place, axis=0).any():
+            return place, True
+    except (AttributeError, KeyError, TypeError, ValueError):
+        pass
+    # Nodes are in depth-first order, so each leaf starts a new row, and a parent takes its first child's.
+    parent, is_leaf = tree.topology.parent, tree.nodes["is_leaf"]
+    depth, row = np.zeros(len(parent)), np.cumsum(is_leaf) - is_leaf
+    for node in np.flatnonzero(parent >= 0):
+        depth[node] = depth[parent[node]] + 1
+    for node in np.flatnonzero(parent >= 0)[::-1]:
+        row[parent[node]] = row[node]
+    place = np.vstack([np.column_stack([depth, -row]), [np.nan, np.nan]])
+    return place[tree.topology.node_of_bus], False

@@ -1,0 +1,169 @@
+"""One self-contained HTML page about a study, and its headline plot."""
+
+import base64
+import io
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from pandapower import pandapowerNet
+from scipy import stats
+
+from pp_netsafe.study import plots
+from pp_netsafe.study.folder import Finished
+from pp_netsafe.study.result import SimulationResult
+
+_CASES_IN_FULL = 4
+_WITHOUT_BOUND = {"tracking": "With no regard for the net", "opf": "With one party that sees everything"}
+_TABLE = {
+    "safety": ("Safe steps", ".1%"),
+    "rmse_kw": ("RMSE, kW", ".1f"),
+    "min_vm_pu": ("Lowest voltage, pu", ".4f"),
+    "max_loading_percent": ("Highest loading, %", ".1f"),
+    "cut_share": ("Steps cut", ".1%"),
+    "n_infeasible": ("Infeasible steps", "d"),
+    "longest_violation_s": ("Longest violation, s", ".0f"),
+    "true_risk": ("Audited risk", ".3f"),
+    "pjm_score": ("PJM score", ".2f"),
+    "switches_per_device_hour": ("Switches per device, 1/h", ".1f"),
+    "worst_discomfort_c": ("Furthest outside band, °C", ".2f"),
+}
+
+
+def by_case(finished: list[Finished]) -> dict[str, list[Finished]]:
+    """Group the runs that share net, signal and seed."""
+    cases: dict[str, list[Finished]] = {}
+    for done in finished:
+        cases.setdefault(done.run.case_name, []).append(done)
+    return cases
+
+
+def png(*draws: Callable[[Axes], object], height: float = 2.9) -> bytes:
+    """Return a picture with one panel for each of `draws`."""
+    figure = Figure(figsize=(7.5, height * len(draws)), layout="constrained")
+    for draw, ax in zip(draws, figure.subplots(len(draws), squeeze=False)[:, 0], strict=True):
+        draw(ax)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def overview(results: list[SimulationResult]) -> bytes:
+    """Return the plot of power and lowest voltage."""
+    return png(lambda ax: plots.power(results, ax), lambda ax: plots.voltage(results, ax))
+
+
+def verdict(finished: list[Finished]) -> tuple[str, str, list[str]]:
+    """Return a grade ("good", "bad" or "none"), a headline, and the sentences that support it."""
+    groups: dict[str, list[SimulationResult]] = {}
+    for done in finished:
+        groups.setdefault(done.result.label, []).append(done.result)
+    sentences = []
+    for label, results in groups.items():
+        n_steps = sum(len(result.steps) for result in results)
+        n_safe = sum(int(result.steps.safe.sum()) for result in results)
+        rmse_kw = sum(result.rmse_kw for result in results) / len(results)
+        epsilon = results[0].epsilon
+        who = _WITHOUT_BOUND.get(label) or f"With the bound set for {100 * (1 - (epsilon or 0)):.6g} % safe steps"
+        sentences.append(
+            f"{who}, every limit held in {100 * n_safe / n_steps:.1f} % of {n_steps:,} steps, and the "
+            f"fleets missed their reference by {rmse_kw:,.1f} kW (root mean square)."
+        )
+    bounded = [done.result for done in finished if done.result.epsilon]
+    if n_infeasible := sum(int((result.steps.status == "infeasible").sum()) for result in bounded):
+        sentences.append(f"In {n_infeasible:,} steps no command was safe enough, and the least risky one was sent.")
+    if not bounded:
+        return "none", "No run used the utility's bound", sentences
+    if not (missed := [result for result in bounded if result.safety < 1 - (result.epsilon or 0)]):
+        return "good", "The bound kept the feeder within its safety target", sentences
+    if all(_within_chance(result) for result in missed):
+        sentences.append("The shortfall is small enough to be chance, in runs of this length.")
+    return "bad", f"The safety target was missed in {len(missed)} of {len(bounded)} runs with the bound", sentences
+
+
+def _within_chance(result: SimulationResult) -> bool:
+    n_unsafe = int((~result.steps.safe).sum())
+    return bool(stats.binom.sf(n_unsafe - 1, len(result.steps), result.epsilon) > 0.05)
+
+
+def render(finished: list[Finished], failures: list[dict[str, Any]], command_line: str) -> str:
+    """Return the report."""
+    summaries = [done.summary() for done in finished]
+    columns = {key: look for key, look in _TABLE.items() if any(s[key] is not None for s in summaries)}
+    rows = [
+        {
+            "case": _title(done),
+            "label": done.result.label,
+            "cells": ["–" if s[key] is None else format(s[key], form) for key, (_, form) in columns.items()],
+        }
+        for done, s in zip(finished, summaries, strict=True)
+    ]
+    cases = sorted(by_case(finished).values(), key=lambda runs: _featured(runs).safety)
+    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    return jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template).render(
+        verdict=verdict(finished),
+        nets=list(dict.fromkeys(Path(done.run.inputs["net"]).name for done in finished)),
+        headers=[header for header, _ in columns.values()],
+        rows=rows,
+        cases=[_case(runs) for runs in cases[:_CASES_IN_FULL]],
+        n_cases=len(cases),
+        warnings=list(dict.fromkeys(words for done in finished for words in done.warnings)),
+        failures=failures,
+        options=finished[0].run.options,
+        command_line=command_line,
+        versions=list(dict.fromkeys(
+            ", ".join(f"{name} {number}" for name, number in done.versions.items()) for done in finished
+        )),
+    )
+
+
+def _title(done: Finished) -> str:
+    inputs = done.run.inputs
+    return f"{Path(inputs['net']).name}, {Path(inputs['signal']).name} signal, seed {inputs['seed']}"
+
+
+def _featured(runs: list[Finished]) -> SimulationResult:
+    """Return the run that the map and the command plot show: the first with the bound."""
+    return next((done.result for done in runs if done.result.epsilon), runs[0].result)
+
+
+def _case(runs: list[Finished]) -> dict[str, Any]:
+    results, featured, case = [done.result for done in runs], _featured(runs), runs[0].run.case
+    figures = [
+        ("Power against the reference", png(lambda ax: plots.power(results, ax))),
+        ("Voltage against its limits", png(lambda ax: plots.voltage(results, ax))),
+    ]
+    if featured.epsilon:
+        figures.insert(1, ("The command inside its set", png(lambda ax: plots.command(featured, ax))))
+    if featured.steps.max_loading_percent.notna().any():
+        figures.append(("Loading of lines and transformers", png(lambda ax: plots.loading(results, ax))))
+    figures.append((f"Where the risk is, under {featured.label}", png(lambda ax: plots.feeder(case.net, featured, ax), height=5)))
+    return {
+        "title": _title(runs[0]),
+        "assumptions": case.assumptions,
+        "figures": [(caption, base64.b64encode(data).decode()) for caption, data in figures],
+        "places": _places(case.net, featured),
+    }
+
+
+def _places(net: pandapowerNet, result: SimulationResult) -> list[dict[str, Any]]:
+    """Return the elements that cut the command or broke a limit most often."""
+    elements = result.elements.query("n_binding > 0 or n_violations > 0")
+    places = []
+    for (table, index), row in elements.sort_values(["n_binding", "n_violations"], ascending=False)[:6].iterrows():
+        name = net[table].at[index, "name"]
+        extreme = f"{row.lowest:.4f} to {row.highest:.4f} pu" if table == "bus" else f"up to {row.highest:.1f} %"
+        places.append(
+            {
+                "element": f"{table} {index}",
+                "name": "" if name is None or name != name else str(name),
+                "range": extreme,
+                "n_binding": int(row.n_binding),
+                "n_violations": int(row.n_violations),
+            }
+        )
+    return places

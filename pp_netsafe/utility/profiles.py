@@ -1,0 +1,135 @@
+"""A load model whose forecast is the net's own profiles."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.control import ConstControl
+
+from pp_netsafe import checks
+from pp_netsafe.arrays import Floats
+from pp_netsafe.errors import InputError, listed, rows
+from pp_netsafe.grid.injections import scaling, set_power
+from pp_netsafe.utility.loads import LoadModel, uncontrolled_rows
+
+Key = tuple[str, str]
+# A table of profiles, and for some of a net table's rows: the column that drives it, and a factor.
+Source = tuple[Key, pd.DataFrame, pd.Series, pd.Series | float]
+_KEYS = [(table, column) for table in ("load", "sgen") for column in ("p_mw", "q_mvar")]
+
+
+class ProfileLoads(LoadModel):
+    """Load and generation that scatter about profiles, by a log-normal factor with mean 1.
+
+    Args:
+        profiles: maps ("load", "p_mw") and the like to a DataFrame with a row per time step and a
+            column per element, as `simbench.get_absolute_values` returns. With `None`, they come
+            from `net.profiles` (SimBench) or else from the net's `ConstControl`s. An element
+            without a profile keeps its power in the net.
+        step_s: the time between rows. Values are interpolated between them.
+        start_s: the time in the profiles at which the run starts.
+        std: the forecast's error, as a share of the forecast.
+
+    See `LoadModel` for `correlation` and `persistence`.
+    """
+
+    def __init__(
+        self,
+        net: pandapowerNet,
+        profiles: Mapping[Key, pd.DataFrame] | None = None,
+        *,
+        step_s: float = 900,
+        start_s: float = 0,
+        std: float = 0.1,
+        correlation: float = 0.0,
+        persistence: float = 0.0,
+    ) -> None:
+        super().__init__(net, correlation=correlation, persistence=persistence, pq_correlation=1.0)
+        self.step_s, self.start_s = checks.positive("step_s", step_s), checks.number("start_s", start_s, 0)
+        self.log_std = float(np.sqrt(np.log1p(checks.number("std", std, 0) ** 2)))
+        sources = list(_given(profiles) if profiles is not None else _simbench(net) or _controlled(net))
+        if not sources:
+            raise InputError(
+                "There are no profiles of loads or static generators. Pass profiles, or use a net "
+                "with net.profiles or with ConstControls."
+            )
+        # The forecast is `steady` plus, for each term, weight · curves[:, curve] at one cell.
+        self.steady = np.concatenate([self.p_mw, self.q_mvar])
+        curves, terms = [], []
+        for (table, column), frame, driver, factor in sources:
+            covered = uncontrolled_rows(net, table)
+            place = net[table].index[covered].get_indexer(driver.index)
+            if len(unknown := driver.index.difference(net[table].index)):
+                raise InputError(f"The profiles name {rows(table, unknown)}, which is not in the net.")
+            driver, place = driver[place >= 0], place[place >= 0]  # a fleet's row has no profile
+            if len(absent := pd.Index(driver.unique()).difference(frame.columns)):
+                raise InputError(f"There is no profile {listed(absent)} for net.{table}. Add it.")
+            curve, names = pd.factorize(driver)
+            is_q = column == "q_mvar"
+            cell = self.site_of_row(table)[place] + is_q * len(self.bus)
+            now = set_power(net, table)[covered[place]]
+            np.subtract.at(self.steady, cell, now.imag if is_q else now.real)
+            weight = scaling(net, table)[covered[place]] * pd.Series(factor, driver.index).to_numpy(float)
+            terms.append((cell, curve + sum(part.shape[1] for part in curves), weight))
+            curves.append(_finite(frame[names], table, column))
+        length = min(len(part) for part in curves)
+        self.curves = np.hstack([part[:length] for part in curves])
+        self.cell, self.curve, self.weight = (np.concatenate(part) for part in zip(*terms, strict=True))
+
+    def quantiles(self, time_s: float, scores: Floats) -> tuple[Floats, Floats]:
+        place, last = max((self.start_s + time_s) / self.step_s, 0.0), len(self.curves) - 1
+        if place > last + 1:
+            raise InputError(
+                f"The profiles end {(last + 1) * self.step_s - self.start_s:g} s into the run, and "
+                f"{time_s:g} s is needed. Shorten the run, or check step_s and start_s."
+            )
+        row = min(int(place), last)
+        now = self.curves[row] + (place - row) * (self.curves[min(row + 1, last)] - self.curves[row])
+        forecast = self.steady + np.bincount(self.cell, self.weight * now[self.curve], len(self.steady))
+        power = np.outer(forecast, np.exp(self.log_std * scores - self.log_std**2 / 2))
+        return power[: len(self.bus)], power[len(self.bus) :]
+
+
+def _finite(frame: pd.DataFrame, table: str, column: str) -> Floats:
+    values = frame.apply(pd.to_numeric, errors="coerce").to_numpy(np.float32)
+    if not len(values):
+        raise InputError(f"The profiles of net.{table}.{column} have no rows.")
+    if len(bad := np.argwhere(~np.isfinite(values))):
+        raise InputError(
+            f"Profile {frame.columns[bad[0, 1]]} of net.{table}.{column} is not a number in row "
+            f"{frame.index[bad[0, 0]]}. Fill the gap."
+        )
+    return values
+
+
+def _given(profiles: Mapping[Key, pd.DataFrame]) -> Iterator[Source]:
+    if not isinstance(profiles, Mapping):
+        raise InputError('profiles must map keys such as ("load", "p_mw") to DataFrames.')
+    for key in _KEYS:
+        if (frame := profiles.get(key)) is not None and frame.shape[1]:
+            yield key, frame, frame.columns.to_series(), 1.0
+
+
+def _simbench(net: pandapowerNet) -> list[Source]:
+    """Return SimBench's relative profiles, which scale each element's power in the net."""
+    tables = net.get("profiles") or {}
+    sources: list[Source] = []
+    if "load" in tables and "profile" in net.load:
+        named = net.load.profile.dropna()
+        for column, suffix in (("p_mw", "_pload"), ("q_mvar", "_qload")):
+            sources.append((("load", column), tables["load"], named + suffix, net.load[column]))
+    generation = [tables[name] for name in ("renewables", "powerplants") if name in tables]
+    if generation and "profile" in net.sgen and len(net.sgen):
+        frame = pd.concat([part.drop(columns="time", errors="ignore") for part in generation], axis=1)
+        sources.append((("sgen", "p_mw"), frame, net.sgen.profile.dropna(), net.sgen.p_mw))
+    return sources
+
+
+def _controlled(net: pandapowerNet) -> Iterator[Source]:
+    for control in net.controller["object"][net.controller.in_service.astype(bool)]:
+        frame = getattr(getattr(control, "data_source", None), "df", None)
+        if isinstance(control, ConstControl) and frame is not None and (key := (control.element, control.variable)) in _KEYS:
+            index = np.ravel(control.element_index)
+            names = np.broadcast_to(np.array(control.profile_name, object), index.shape)
+            yield key, frame, pd.Series(names, index), float(control.scale_factor)
