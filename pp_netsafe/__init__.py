@@ -37,7 +37,7 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted([*_HOME_OF, *_MODULES])
 
 if TYPE_CHECKING:
-    from pp_netsafe import networks as networks
+    from pp_netsafe import networks as networks  # type: ignore[attr-defined]
     from pp_netsafe.aggregator.party import Aggregator as Aggregator
     from pp_netsafe.control import NetSafeController as NetSafeController
     from pp_netsafe.errors import NetSafeError as NetSafeError

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from pp_netsafe.errors import InputError, listed
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a finite float in [low, high]."""
     is_real = type(value) is float or (isinstance(value, numbers.Real) and type(value) is not bool)
-    if is_real and math.isfinite(value) and low <= value <= high:
+    if is_real and abs(value) <= sys.float_info.max and low <= value <= high:
         return float(value)
     if math.isfinite(high):
         wanted = f"a number from {low:g} to {high:g}"

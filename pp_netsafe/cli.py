@@ -29,7 +29,9 @@ class _Program(click.Group):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.simplefilter("default", NetSafeWarning)
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: click.echo(
+                f"Warning: {message}", err=True
+            )
             try:
                 return super().invoke(ctx)
             except NetSafeError as error:
@@ -59,7 +61,14 @@ def _take(kind: type[Options], values: dict[str, Any], **more: Any) -> Options:
     return kind(**{name: values[name] for name in names if name in values} | more)
 
 
-@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
+@click.group(
+    cls=_Program,
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "show_default": True,
+        "max_content_width": 100,
+    },
+)
 @click.version_option(__version__, prog_name="pp-netsafe")
 def main() -> None:
     """Keep a feeder within its limits while its air conditioners and heaters sell regulation.
@@ -69,22 +78,63 @@ def main() -> None:
 
 
 @main.command(cls=_ManyValues)
-@click.option("--net", "nets", multiple=True, default=["feeder56"], metavar="FILE ...", help="The nets.")
-@click.option("--signal", "signals", multiple=True, default=["synthetic"], metavar="FILE ...", help="The regulation signals.")
+@click.option(
+    "--net", "nets", multiple=True, default=["feeder56"], metavar="FILE ...", help="The nets."
+)
+@click.option(
+    "--signal",
+    "signals",
+    multiple=True,
+    default=["synthetic"],
+    metavar="FILE ...",
+    help="The regulation signals.",
+)
 @options.start
 @click.option("--hours", type=float, metavar="H", help="The length of a run.  [default: 2]")
 @options.dt
-@click.option("--capacity", default=0.4, metavar="X", help="The regulation offered, as a share of the baseline.")
-@click.option("--sign", type=options.one_of("load", "pjm"), default="load", help="A positive signal raises consumption (load) or lowers it (pjm).")
-@click.option("--policy", "policies", multiple=True, type=options.one_of("tracking", "netsafe", "opf"), default=["tracking", "netsafe"], metavar="NAME ...", help="tracking, netsafe or opf.")
-@click.option("--epsilon", "epsilons", multiple=True, type=float, default=[0.05, 0.02], metavar="E ...", help="The allowed chance of breaking a limit in a step.")
+@click.option(
+    "--capacity",
+    default=0.4,
+    metavar="X",
+    help="The regulation offered, as a share of the baseline.",
+)
+@click.option(
+    "--sign",
+    type=options.one_of("load", "pjm"),
+    default="load",
+    help="A positive signal raises consumption (load) or lowers it (pjm).",
+)
+@click.option(
+    "--policy",
+    "policies",
+    multiple=True,
+    type=options.one_of("tracking", "netsafe", "opf"),
+    default=["tracking", "netsafe"],
+    metavar="NAME ...",
+    help="tracking, netsafe or opf.",
+)
+@click.option(
+    "--epsilon",
+    "epsilons",
+    multiple=True,
+    type=float,
+    default=[0.05, 0.02],
+    metavar="E ...",
+    help="The allowed chance of breaking a limit in a step.",
+)
 @options.beta
 @options.method
-@click.option("--seed", "seeds", multiple=True, type=int, default=[0], metavar="N ...", help="The seeds.")
-@click.option("--audit", is_flag=True, help="Measure the true risk wherever the bound cuts the command.")
+@click.option(
+    "--seed", "seeds", multiple=True, type=int, default=[0], metavar="N ...", help="The seeds."
+)
+@click.option(
+    "--audit", is_flag=True, help="Measure the true risk wherever the bound cuts the command."
+)
 @options.out
 @options.as_json
-@click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Run on a local Dask cluster.")
+@click.option(
+    "--workers", type=click.IntRange(1, 1024), metavar="N", help="Run on a local Dask cluster."
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @options.limits
 @options.fleets
@@ -155,7 +205,9 @@ def signal(file: str, as_json: bool, **values: Any) -> None:
 @options.history_has_fleets
 @click.option("--day", help="The day to take from a temperature file that has several.")
 @options.any_file
-def capacity(net: str, hours: int, out: Path | None, overwrite: bool, as_json: bool, **values: Any) -> None:
+def capacity(
+    net: str, hours: int, out: Path | None, overwrite: bool, as_json: bool, **values: Any
+) -> None:
     """Find how much regulation the feeder can carry in each hour."""
     from pp_netsafe.commands.capacity import run
     from pp_netsafe.study.case import CaseOptions
@@ -170,7 +222,11 @@ def capacity(net: str, hours: int, out: Path | None, overwrite: bool, as_json: b
 @options.promise
 @options.dt
 @options.method
-@click.option("--forecast-std", type=float, help="The forecast's error, as a share of the load.  [default: learnt]")
+@click.option(
+    "--forecast-std",
+    type=float,
+    help="The forecast's error, as a share of the load.  [default: learnt]",
+)
 @options.start
 @options.limits
 @options.loads

@@ -17,7 +17,15 @@ from pp_netsafe.arrays import Records
 LANES = 64
 # Below this many node-scenarios, starting threads costs more than it saves.
 _WORK_FOR_THREADS = 400_000
-_KERNEL_FILES = ("grid/sweep.py", "utility/counts.py", "utility/search.py", "utility/pooling.py", "utility/draws.py", "utility/scenarios.py", "utility/verdicts.py")
+_KERNEL_FILES = (
+    "grid/sweep.py",
+    "utility/counts.py",
+    "utility/search.py",
+    "utility/pooling.py",
+    "utility/draws.py",
+    "utility/scenarios.py",
+    "utility/verdicts.py",
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,10 +67,12 @@ def aligned(size: int, dtype: np.dtype[Any]) -> Records:
 
 
 def single(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return a record type in single precision. A kernel compiles for each type that it is given."""
+    """Return a record type in single precision. A kernel compiles for each type it gets."""
     narrow = {"f8": "f4", "c16": "c8"}
     parts = [(name, dtype[name].base.str[1:], dtype[name].shape) for name in dtype.names or ()]
-    return np.dtype([(name, narrow.get(kind, kind), shape) for name, kind, shape in parts], align=True)
+    return np.dtype(
+        [(name, narrow.get(kind, kind), shape) for name, kind, shape in parts], align=True
+    )
 
 
 def workers_for(n_scenarios: int, n_nodes: int) -> int:

@@ -148,7 +148,7 @@ class NetSafeController(Controller):
 
     def __setstate__(self, packed: dict[str, Any]) -> None:
         state = stored.unpack(packed)
-        self.index, self.matching_params = state["index"], {}
+        self.index = state["index"]
         self._reference_mw, self._next_step = state["reference_mw"], state["next_step"]
         self._time_step, self._applied = None, False
         self._wiring = Wiring(

@@ -29,14 +29,18 @@ UNBOUNDED = CommandSet(-1.0, 1.0, "free", 1.0, 0)
 class Plant:
     """The devices of a net's active fleets, and where they draw their power."""
 
-    def __init__(self, net: pandapowerNet, sites: Sites, dt_s: float, outdoor: Floats | None) -> None:
+    def __init__(
+        self, net: pandapowerNet, sites: Sites, dt_s: float, outdoor: Floats | None
+    ) -> None:
         fleets = sites.fleets
         self.sites, self._outdoor = sites, outdoor
         self.rows = device_rows(net.tcl, net.get("tcl_device"), fleets.row)
         columns = device_columns(net.tcl_device, self.rows)
         self.fleet_of_device = np.repeat(np.arange(len(fleets)), fleets.n_devices)
         self.site_of_device = sites.site_of_fleet[self.fleet_of_device]
-        self.devices = Devices(Thermal(columns, fleets.scaling[self.fleet_of_device]), columns, dt_s)
+        self.devices = Devices(
+            Thermal(columns, fleets.scaling[self.fleet_of_device]), columns, dt_s
+        )
 
     def outdoor_c(self, time_s: float) -> float | None:
         """Return the outdoor temperature, if the run has one."""
@@ -95,7 +99,7 @@ class ClosedLoop:
         self._bound, self._seed, self._broadcast_loss = bound, seed, broadcast_loss
 
     def step(self, count: int, time_s: float, reference_mw: float, load: Floats) -> Decision:
-        """Take the devices to `time_s`. `load` is the uncontrolled power by site one step before."""
+        """Take the devices to `time_s`. `load` is the last step's uncontrolled power by site."""
         plant, devices = self.plant, self.plant.devices
         then_s = time_s - devices.dt_s
         outdoor_c = plant.outdoor_c(then_s)
@@ -109,11 +113,14 @@ class ClosedLoop:
         command = checks.number("The aggregator's command", command, -1, 1)
 
         was_on, prospect = devices.on, devices.prospect(outdoor_c)
-        devices.advance(prospect, prospect.modes(command, self.draws(generator(self._seed, Stream.SWITCHING, count))))
+        devices.advance(
+            prospect,
+            prospect.modes(command, self.draws(generator(self._seed, Stream.SWITCHING, count))),
+        )
         return Decision(command, allowed, report, was_on, prospect)
 
     def draws(self, rng: np.random.Generator, *replays: int) -> Floats:
-        """Return each device's uniform draw. One that misses the broadcast gets 1, so never obeys."""
+        """Return each device's uniform draw. If the broadcast is lost it is 1, and none obeys."""
         draws = rng.random((*replays, len(self.plant.rows)))
         if self._broadcast_loss:
             draws[rng.random((*replays, 1))[..., 0] < self._broadcast_loss] = 1.0
@@ -122,7 +129,9 @@ class ClosedLoop:
 
 def refuse_unless_aggregator(aggregator: Any) -> None:
     """Raise unless `aggregator` has the methods that the loop calls."""
-    if not all(callable(getattr(aggregator, name, None)) for name in ("observe", "report", "command")):
+    if not all(
+        callable(getattr(aggregator, name, None)) for name in ("observe", "report", "command")
+    ):
         raise InputError("aggregator must have the methods observe, report and command.")
 
 
@@ -134,7 +143,9 @@ def warn_if_hopeless(sites: Sites, loads: Iterable[tuple[float, Floats]]) -> Non
         off, on = (sites.limits.broken(flow, scenario) for scenario in (0, 1))
         found = [] if flow.converged[0] else ["the flow does not converge with every device off"]
         for (limit, table), words in off.items():
-            if limit != "max_vm_pu" and (limit == "min_vm_pu" or (limit, table) in on or not flow.converged[1]):
+            if limit != "max_vm_pu" and (
+                limit == "min_vm_pu" or (limit, table) in on or not flow.converged[1]
+            ):
                 found.append(f"with every device off, {words}")
         if ("max_vm_pu", "bus") in on:
             found.append(f"with every device on, {on['max_vm_pu', 'bus']}")

@@ -45,7 +45,9 @@ class _Message:
         known = [f.name for f in fields(cls) if not f.metadata]
         given = {key: value for key, value in plain.items() if key not in ("type", "version")}
         if unknown := sorted(given.keys() - set(known)):
-            raise InputError(f"The {cls.TYPE} has {listed(unknown)}; its keys are {listed(known, 9)}.")
+            raise InputError(
+                f"The {cls.TYPE} has {listed(unknown)}; its keys are {listed(known, 9)}."
+            )
         try:
             return cls(**{key: _restored(key, value) for key, value in given.items()})
         except TypeError as error:
@@ -83,7 +85,9 @@ def _restored(name: str, value: Any) -> Any:
 
 def _numbers(name: str, series: Any, index_of: str) -> np.ndarray:
     if not isinstance(series, pd.Series):
-        raise InputError(f"{name} is a {type(series).__name__}; pass a Series indexed by {index_of}.")
+        raise InputError(
+            f"{name} is a {type(series).__name__}; pass a Series indexed by {index_of}."
+        )
     if not series.index.is_unique:
         repeated = listed(series.index[series.index.duplicated()].unique())
         raise InputError(f"{name} has {index_of} {repeated} more than once. Give each one value.")

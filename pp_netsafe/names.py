@@ -11,7 +11,11 @@ from pp_netsafe.errors import InputError, listed
 
 
 def find_rows(
-    net: Mapping[str, pd.DataFrame], labels: Sequence[object], ways: Mapping[str, str], way: str | None, option: str
+    net: Mapping[str, pd.DataFrame],
+    labels: Sequence[object],
+    ways: Mapping[str, str],
+    way: str | None,
+    option: str,
 ) -> tuple[str, Ints]:
     """Return the table that `labels` refer to, and each one's index in it.
 

@@ -73,7 +73,9 @@ class Wiring:
             self._process.advance(step)
             _write_loads(net, sites.loads, self._process.power(sites, time_s))
         allowed = self.command_set
-        self._write_fleets(net, [reference_mw, command, allowed.u_min, allowed.u_max, allowed.risk_bound])
+        self._write_fleets(
+            net, [reference_mw, command, allowed.u_min, allowed.u_max, allowed.risk_bound]
+        )
         self._load = np.full_like(self._load, np.nan)
 
     def read_meters(self, net: pandapowerNet) -> None:
@@ -168,9 +170,15 @@ def _write_loads(net: pandapowerNet, model: LoadModel, power: Floats) -> None:
     for table, sign in (("load", 1), ("sgen", -1)):
         if not len(rows := uncontrolled_rows(net, table)):
             continue
-        site, scale, now = model.site_of_row(table), scaling(net, table)[rows], set_power(net, table)[rows]
+        site, scale, now = (
+            model.site_of_row(table),
+            scaling(net, table)[rows],
+            set_power(net, table)[rows],
+        )
         used = scale != 0
-        for column, total, part in zip(("p_mw", "q_mvar"), sign * power, (now.real, now.imag), strict=True):
+        for column, total, part in zip(
+            ("p_mw", "q_mvar"), sign * power, (now.real, now.imag), strict=True
+        ):
             weight = abs(part) + 1e-30 * used
             share = weight[used] / np.bincount(site, weight)[site[used]]
             _write(net[table], column, rows[used], total[site[used]] * share / scale[used])

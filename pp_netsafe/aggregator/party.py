@@ -1,4 +1,4 @@
-"""The aggregator: it knows its devices' parameters and their total power, and nothing of the net."""
+"""The aggregator: it knows its devices' parameters and total power, and nothing of the net."""
 
 import math
 from typing import Any, Protocol
@@ -69,11 +69,13 @@ class Aggregator:
         mean, variance = np.sum([model.expected_power() for model in self._models], axis=0)
         for model in self._models:
             model.correct(p_mw - mean, variance)
-        self._offset_mw = p_mw - sum(model.expected_power()[0] for model in self._models)
+        self._offset_mw = p_mw - sum(model.rated_mw @ model.on_shares() for model in self._models)
 
     def report(self, time_s: float | None = None) -> FleetReport:
         """Return what the thermostats and lockouts are expected to do at the next step."""
-        total, forced, free = np.transpose([model.shares() for model in self._models], (1, 2, 0))
+        total, forced, free = np.transpose(
+            [model.rated_by_part() for model in self._models], (1, 2, 0)
+        )
         w = np.clip(forced / np.maximum(total, 1e-12), 0, 1)
         held = np.clip((total - forced - free) / np.maximum(total, 1e-12), 0, 1 - w)
 
@@ -92,8 +94,8 @@ class Aggregator:
         )
 
     def command(self, reference_mw: float, command_set: CommandSet | None = None) -> float:
-        """Return the allowed command whose expected power is nearest `reference_mw`, and step on."""
-        total, forced, free = np.sum([m.rated_mw * m.shares() for m in self._models], axis=0)
+        """Step on, with the allowed command whose expected power is nearest `reference_mw`."""
+        total, forced, free = np.sum([model.rated_by_part() for model in self._models], axis=0)
         uncommanded_mw = total[1] + forced[0] - forced[1] + self._offset_mw
         gap_mw = checks.number("reference_mw", reference_mw) - uncommanded_mw
         room_mw = max(free[0] if gap_mw > 0 else free[1], 1e-12)

@@ -34,7 +34,12 @@ def run(name: str, options: CaseOptions, settings: Settings, source: BinaryIO) -
         try:
             last = utility.bound(*_messages(line, last, settings.dt_s))
         except NetSafeError as error:
-            problem = {"type": "error", "version": FORMAT_VERSION, "line": number, "error": str(error)}
+            problem = {
+                "type": "error",
+                "version": FORMAT_VERSION,
+                "line": number,
+                "error": str(error),
+            }
             click.echo(json.dumps(problem))
         else:
             click.echo(last.to_json())
@@ -51,7 +56,9 @@ def _lines(source: BinaryIO) -> Iterator[bytes | None]:
         yield None if too_long else line
 
 
-def _messages(line: bytes | None, last: CommandSet | None, dt_s: float) -> tuple[MeterReading, FleetReport]:
+def _messages(
+    line: bytes | None, last: CommandSet | None, dt_s: float
+) -> tuple[MeterReading, FleetReport]:
     if line is None:
         raise InputError(f"The line is longer than the limit of {MAX_LINE_BYTES:,} bytes.")
     plain = parse_json(line.decode("utf-8-sig", "replace"))

@@ -20,7 +20,13 @@ _TABLE, _PLOT = "capacity.csv", "capacity.png"
 
 
 def run(
-    name: str, options: CaseOptions, settings: Settings, hours: int, out: Path | None, overwrite: bool, as_json: bool
+    name: str,
+    options: CaseOptions,
+    settings: Settings,
+    hours: int,
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
 ) -> None:
     """Print each hour's capacity, and write it with a plot."""
     hours = checks.whole("--hours", hours, 1, MAX_HOURS)
@@ -34,12 +40,20 @@ def run(
         beta=settings.beta, ambient_c=case.ambient_c, seed=settings.seed,
     )  # fmt: skip
     start_min = int(seconds_of_day("--start", options.start or 0)) // 60
-    table.insert(0, "from", [f"{(start_min // 60 + hour) % 24:02}:{start_min % 60:02}" for hour in table.index])
+    table.insert(
+        0,
+        "from",
+        [f"{(start_min // 60 + hour) % 24:02}:{start_min % 60:02}" for hour in table.index],
+    )
     if out:
         write_table(table, out / _TABLE, index=True)
         write_bytes(png(lambda ax: plots.capacity(table, ax), height=3.5), out / _PLOT)
     if as_json:
-        click.echo(json.dumps({"hours": table.reset_index().to_dict("records"), "assumptions": case.assumptions}))
+        click.echo(
+            json.dumps(
+                {"hours": table.reset_index().to_dict("records"), "assumptions": case.assumptions}
+            )
+        )
         return
     shown = pd.DataFrame({"from": table["from"]})
     for column in ("baseline", "up", "worst_case_up", "down", "worst_case_down", "offer"):
@@ -48,4 +62,6 @@ def run(
     click.echo(shown.to_string(index=False, float_format="{:.1f}".format))
     click.echo("Up is more consumption than the baseline, and down is less.")
     if n_unsafe := int((~table.baseline_safe).sum()):
-        click.echo(f"In {n_unsafe} hours the baseline itself is riskier than {settings.epsilon:g}, so nothing can be offered.")
+        click.echo(
+            f"In {n_unsafe} hours the baseline itself is too risky, so nothing can be offered."
+        )

@@ -26,7 +26,11 @@ def run(name: str, options: CaseOptions, as_json: bool) -> None:
     try:
         facts |= {"supported": True, **_solve(net, options)}
     except NetSafeError as error:
-        facts |= {"supported": False, "problem": str(error), "unsupported": getattr(error, "elements", {})}
+        facts |= {
+            "supported": False,
+            "problem": str(error),
+            "unsupported": getattr(error, "elements", {}),
+        }
         raise
     finally:
         if "supported" in facts:
@@ -48,24 +52,33 @@ def _solve(net: pandapowerNet, options: CaseOptions) -> dict[str, Any]:
         check = cross_check(net)
     except NotConvergedError as error:
         return facts | {"problem": str(error)}
-    agrees = check.max_vm_error_pu <= _AGREEMENT_PU and check.max_loading_error_percent <= _AGREEMENT_PERCENT
+    agrees = (
+        check.max_vm_error_pu <= _AGREEMENT_PU
+        and check.max_loading_error_percent <= _AGREEMENT_PERCENT
+    )
     errors = {name: value if np.isfinite(value) else None for name, value in vars(check).items()}
     return facts | errors | {"agrees": agrees}
 
 
 def _words(facts: dict[str, Any]) -> str:
     lines = [
-        "Holds:      " + ", ".join(f"{count:,} {table}" for table, count in facts["elements"].items()),
+        "Holds:      "
+        + ", ".join(f"{count:,} {table}" for table, count in facts["elements"].items()),
         "Supported:  " + ("yes" if facts["supported"] else "no"),
     ]
     if facts["supported"]:
-        lines.append(f"Topology:   {facts['n_loops']} loops, {facts['n_unsupplied_buses']} buses not supplied")
+        lines.append(
+            f"Topology:   {facts['n_loops']} loops, {facts['n_unsupplied_buses']} buses unsupplied"
+        )
         comparison = facts.get("problem")
         if facts["agrees"] is not None:
-            vm, loading = (facts[key] for key in ("max_vm_error_pu", "max_loading_error_percent"))
+            vm, loading = (
+                np.inf if facts[key] is None else facts[key]
+                for key in ("max_vm_error_pu", "max_loading_error_percent")
+            )
             comparison = (
                 f"{'agrees' if facts['agrees'] else 'DIFFERS'}; largest difference "
-                f"{np.inf if vm is None else vm:.1e} pu and {np.inf if loading is None else loading:.1e} points of loading"
+                f"{vm:.1e} pu and {loading:.1e} points of loading"
             )
         lines += [f"runpp:      {comparison}", f"Limits:     {facts['limits']}"]
         broken = facts["broken_limits"] or ["none" if facts["converged"] else "unknown"]

@@ -14,7 +14,9 @@ class _Limit(click.ParamType):
     name = "X|off"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return OFF if str(value).lower() in (OFF, "none") else click.FLOAT.convert(value, param, ctx)
+        return (
+            OFF if str(value).lower() in (OFF, "none") else click.FLOAT.convert(value, param, ctx)
+        )
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -33,7 +35,11 @@ def one_of(*values: str) -> click.Choice:
 
 option = click.option
 as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-start = option("--start", metavar="HH:MM", help="The clock time at which the run, and its window of each file, starts.")
+start = option(
+    "--start",
+    metavar="HH:MM",
+    help="The clock time at which the run, and its window of each file, starts.",
+)
 beta = option("--beta", default=1e-3, help="The chance that the bound is wrong about epsilon.")
 dt = option("--dt", "dt_s", default=10.0, metavar="S", help="The step, in seconds.")
 promise = _together(
@@ -42,11 +48,23 @@ promise = _together(
     option("--seed", default=0, help="The seed of all random numbers."),
 )
 method = _together(
-    option("--method", type=one_of("exact", "chernoff"), default="exact", help="chernoff is the paper's."),
-    option("--estimator", type=one_of("filter", "flat"), default="filter", help="flat is the paper's."),
+    option(
+        "--method",
+        type=one_of("exact", "chernoff"),
+        default="exact",
+        help="chernoff is the paper's.",
+    ),
+    option(
+        "--estimator", type=one_of("filter", "flat"), default="filter", help="flat is the paper's."
+    ),
 )
 out = _together(
-    option("--out", type=click.Path(file_okay=False, path_type=Path), metavar="DIR", help="Write the results here."),
+    option(
+        "--out",
+        type=click.Path(file_okay=False, path_type=Path),
+        metavar="DIR",
+        help="Write the results here.",
+    ),
     option("--overwrite", is_flag=True, help="Replace results that are in --out already."),
 )
 limits = _together(
@@ -56,7 +74,11 @@ limits = _together(
     option("--net-limits", is_flag=True, help="Take each element's limits from the net."),
 )
 fleets = _together(
-    option("--share", type=float, help="The fleets' mean power, as a share of the load.  [default: 0.25]"),
+    option(
+        "--share",
+        type=float,
+        help="The fleets' mean power, as a share of the load.  [default: 0.25]",
+    ),
     option(
         "--device",
         type=one_of("air_conditioner", "heat_pump", "water_heater", "refrigerator"),
@@ -73,34 +95,83 @@ fleets = _together(
 loads = _together(
     option("--load-level", type=float, help="The mean load, as a share of the net's."),
     option("--sgen-level", type=float, help="The mean generation, as a share of the net's."),
-    option("--load-std", type=float, help="The load's deviation, as a share of its mean.  [default: 0.1]"),
-    option("--correlation", type=float, help="The correlation of load between buses.  [default: 0]"),
-    option("--persistence", type=float, help="The correlation of load between steps.  [default: 0]"),
-    option("--profiles-day", type=click.IntRange(1), metavar="N", help="Forecast by day N of the net's own profiles."),
+    option(
+        "--load-std",
+        type=float,
+        help="The load's deviation, as a share of its mean.  [default: 0.1]",
+    ),
+    option(
+        "--correlation", type=float, help="The correlation of load between buses.  [default: 0]"
+    ),
+    option(
+        "--persistence", type=float, help="The correlation of load between steps.  [default: 0]"
+    ),
+    option(
+        "--profiles-day",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Forecast by day N of the net's own profiles.",
+    ),
     option("--history", metavar="FILE", help="Fit the load model to this meter history."),
-    option("--meters-by", type=one_of("load_name", "bus_name", "bus", "load"), help="What the meters' labels are."),
+    option(
+        "--meters-by",
+        type=one_of("load_name", "bus_name", "bus", "load"),
+        help="What the meters' labels are.",
+    ),
     option("--unit", help="The history's unit, if its header has none: W, kW, MW, Wh or kWh."),
-    option("--stamps", type=one_of("start", "end"), help="Which end of an interval the history's times mark."),
+    option(
+        "--stamps",
+        type=one_of("start", "end"),
+        help="Which end of an interval the history's times mark.",
+    ),
     option("--timezone", help="The history's time zone, such as Europe/Berlin."),
 )
-history_has_fleets = option("--history-has-fleets", is_flag=True, help="Take the fleets' share out of the history.")
+history_has_fleets = option(
+    "--history-has-fleets", is_flag=True, help="Take the fleets' share out of the history."
+)
 signal_file = _together(
     option("--day", help="The day to take from a file that has several."),
     option("--scale-mw", type=float, help="The MW that stand for a signal of 1."),
-    option("--step-s", type=float, help="The step of a signal file that has no times.  [default: 2]"),
+    option(
+        "--step-s", type=float, help="The step of a signal file that has no times.  [default: 2]"
+    ),
 )
 any_file = _together(
     option("--sheet", multiple=True, metavar="NAME", help="The sheet of a workbook."),
     option("--column", multiple=True, metavar="NAME", help="The column that holds the values."),
-    option("--decimal", multiple=True, metavar=".|,", help="The decimal mark, where a file leaves it open."),
-    option("--date-order", multiple=True, metavar="dmy|mdy", help="The order in dates, where a file leaves it open."),
-    option("--encoding", multiple=True, metavar="NAME", help="A text file's encoding. These five options hold for every "
-           "file, or for one as in history=NAME, with signal, history, devices or ambient."),
+    option(
+        "--decimal",
+        multiple=True,
+        metavar=".|,",
+        help="The decimal mark, where a file leaves it open.",
+    ),
+    option(
+        "--date-order",
+        multiple=True,
+        metavar="dmy|mdy",
+        help="The order in dates, where a file leaves it open.",
+    ),
+    option(
+        "--encoding",
+        multiple=True,
+        metavar="NAME",
+        help="A text file's encoding. These five options hold for every "
+        "file, or for one as in history=NAME, with signal, history, devices or ambient.",
+    ),
 )
 
 _READERS = {
     "signal": ("sheet", "column", "decimal", "date_order", "day", "scale_mw", "step_s"),
-    "history": ("sheet", "column", "decimal", "date_order", "encoding", "unit", "stamps", "timezone"),
+    "history": (
+        "sheet",
+        "column",
+        "decimal",
+        "date_order",
+        "encoding",
+        "unit",
+        "stamps",
+        "timezone",
+    ),
     "devices": ("sheet", "decimal", "encoding"),
     "ambient": ("sheet", "column", "decimal", "date_order", "day"),
 }

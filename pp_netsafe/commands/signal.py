@@ -25,5 +25,8 @@ def run(file: str, reading: dict[str, Any], as_json: bool) -> None:
         "mileage": mileage,
         "mileage_per_hour": mileage / hours if hours else 0.0,
     }
-    words = "\n".join(f"{name:18}{value:.6g}" if isinstance(value, float) else f"{name:18}{value}" for name, value in facts.items())
+    words = "\n".join(
+        f"{name:18}{value:.6g}" if isinstance(value, float) else f"{name:18}{value}"
+        for name, value in facts.items()
+    )
     click.echo(json.dumps(facts) if as_json else words)

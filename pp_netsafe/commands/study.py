@@ -17,7 +17,8 @@ from pp_netsafe.study.plan import Run, Study
 
 _TABLE = {
     "policy": "", "epsilon": "g", "rmse_kw": ".1f", "safety": ".3f", "min_vm_pu": ".4f",
-    "cut_share": ".3f", "true_risk": ".4f", "n_infeasible": "d", "pjm_score": ".2f", "seconds": ".1f",
+    "cut_share": ".3f", "true_risk": ".4f", "n_infeasible": "d", "pjm_score": ".2f",
+    "seconds": ".1f",
 }  # fmt: skip
 
 
@@ -78,7 +79,9 @@ def _describe(runs: list[Run], n_found: int) -> None:
     if (n_cases := len({one.case_name for one in runs})) > 1:
         click.echo(f"That is {runs[0].case_name}, the first of {n_cases} cases.", err=True)
     if n_found:
-        click.echo(f"{n_found} of {len(runs)} runs are in the folder already, and are kept.", err=True)
+        click.echo(
+            f"{n_found} of {len(runs)} runs are in the folder already, and are kept.", err=True
+        )
 
 
 def _json(finished: list[Finished], failures: list[dict[str, Any]]) -> str:

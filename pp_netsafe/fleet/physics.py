@@ -47,7 +47,7 @@ class Thermal:
         return self.need(np.where(self.outdoor, outdoor_c, self.ambient_c))
 
     def cycle(self, outdoor_c: float | None = None) -> tuple[Floats, Floats]:
-        """Return each device's share of time on, and its period; 0 s for one that never switches."""
+        """Return each device's share of time on, and its period; 0 s if it never switches."""
         idle = self.rest(outdoor_c)
         busy = idle - self.pull
         cycles = (idle > 1) & (busy < 0)

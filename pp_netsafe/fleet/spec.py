@@ -53,7 +53,7 @@ class TclSpec:
 
     @classmethod
     def preset(cls, kind: str, **changes: Any) -> "TclSpec":
-        """Return "air_conditioner", "heat_pump", "water_heater" or "refrigerator", with `changes`."""
+        """Return "air_conditioner", "heat_pump", "water_heater" or "refrigerator", changed."""
         return replace(PRESETS[checks.choice("kind", kind, tuple(PRESETS))], **changes)
 
 

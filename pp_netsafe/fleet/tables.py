@@ -38,7 +38,9 @@ def drawn_devices(spec: dict[str, Any], n_devices: int, seed: int, number: int) 
     return columns | Thermal(columns).steady_state(rng)
 
 
-def drawn_fleet(bus: int, name: str | None, spec: TclSpec, n: int, seed: int, number: int) -> NewFleet:
+def drawn_fleet(
+    bus: int, name: str | None, spec: TclSpec, n: int, seed: int, number: int
+) -> NewFleet:
     """Return a fleet drawn from `spec`, with the recipe that draws it again."""
     recipe: dict[str, Any] = {"spec": asdict(spec), "n_devices": n, "seed": seed, "number": number}
     return NewFleet(bus, name, drawn_devices(**recipe), recipe)
@@ -158,7 +160,9 @@ def baseline_mw(net: pandapowerNet, *, ambient_c: float | None = None) -> float:
     fleets = roster.read_roster(net)
     if not len(fleets):
         return 0.0
-    columns = device_columns(net.get("tcl_device"), device_rows(net.tcl, net.get("tcl_device"), fleets.row))
+    columns = device_columns(
+        net.get("tcl_device"), device_rows(net.tcl, net.get("tcl_device"), fleets.row)
+    )
     thermal = Thermal(columns, np.repeat(fleets.scaling, fleets.n_devices))
     outdoor_c = None if ambient_c is None else checks.number("ambient_c", ambient_c)
     return float(thermal.baseline_mw(outdoor_c).sum())

@@ -122,9 +122,8 @@ def _trafos(net: pandapowerNet, base_kv: Floats) -> Branches:
     referred = abs(winding[:, 1]) ** 2 / parallel
     r = vkr / 100 / sn_mva * referred
     x = np.sign(vk) * np.sqrt(np.maximum(vk**2 - vkr**2, 0)) / 100 / sn_mva * referred
-    hv_share = (
-        r * optional(net, "trafo", "leakage_resistance_ratio_hv", 0.5)
-        + 1j * x * optional(net, "trafo", "leakage_reactance_ratio_hv", 0.5)
+    hv_share = r * optional(net, "trafo", "leakage_resistance_ratio_hv", 0.5) + 1j * x * optional(
+        net, "trafo", "leakage_reactance_ratio_hv", 0.5
     )
     iron_mw = pfe_kw / 1e3
     magnetising_mvar = np.sqrt(np.maximum((i0 / 100 * sn_mva) ** 2 - iron_mw**2, 0))
@@ -180,7 +179,9 @@ def _tap_factors(
     problem = f"an ideal phase shifter has both {tap}_step_percent and _degree. Clear one."
     refuse_rows(net, "trafo", used & ideal & (share != 0) & (angle != 0), problem)
 
-    factor = np.where((kind == "Ratio") | (kind == "Symmetrical"), 1 + share * np.exp(1j * angle), 1)
+    factor = np.where(
+        (kind == "Ratio") | (kind == "Symmetrical"), 1 + share * np.exp(1j * angle), 1
+    )
     turn = np.nan_to_num(moved) * angle + 2 * np.arcsin(np.clip(share / 2, -1, 1))
     factor = np.where(ideal, np.exp(1j * turn), factor)
     if tabled.any():

@@ -38,7 +38,9 @@ class Limits:
             if isinstance(value, pd.Series) and name != "max_loading_percent":
                 if not value.index.is_unique:
                     raise InputError(f"{name} has repeated indices. Give each element one limit.")
-                cells = {f"{name}[{i}]": cell for i, cell in value.dropna().drop_duplicates().items()}
+                cells = {
+                    f"{name}[{i}]": cell for i, cell in value.dropna().drop_duplicates().items()
+                }
             else:
                 cells = {} if value is None else {name: value}
             for label, cell in cells.items():
@@ -101,7 +103,9 @@ class NetLimits:
         if not isinstance(value, pd.Series):
             return np.full(len(index), np.nan if value is None else float(value))
         if len(unknown := value.index.difference(index)):
-            raise InputError(f"{name} names {table} {listed(unknown)}, not in net.{table}. Drop it.")
+            raise InputError(
+                f"{name} names {table} {listed(unknown)}, not in net.{table}. Drop it."
+            )
         return value.reindex(index).to_numpy(dtype=float, na_value=np.nan)
 
     def excess(self, flow: FlowResult) -> dict[tuple[str, str], Floats]:
@@ -141,7 +145,7 @@ class NetLimits:
         return found
 
     def caps(self, fleet_power: Complexes) -> Records:
-        """Return the limits by node, as `sweep.CAP`, for fleets rated `fleet_power` at each node."""
+        """Return the limits by node, as `sweep.CAP`, given the fleets' rated power by node."""
         tree = self._tree
         caps = np.zeros(len(tree.nodes), sweep.CAP)
         node = tree.topology.node_of_bus

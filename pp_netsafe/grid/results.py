@@ -46,7 +46,7 @@ def run_distflow(net: pandapowerNet, **kwargs: Any) -> None:
     for table in MODELLED:
         name = f"res_{table}"
         if len(net[table]) or len(net[name]):
-            columns = results.get(table) or dict.fromkeys(net[name].columns, np.nan)
+            columns: dict[str, Any] = results.get(table) or dict.fromkeys(net[name].columns, np.nan)
             net[name] = pd.DataFrame(columns, index=net[table].index, dtype=float)
     if solution is None:
         raise NotConvergedError("The sweep did not converge: the load is past voltage collapse.")
@@ -109,14 +109,14 @@ def _bus_elements(
 ) -> tuple[dict[str, Columns], Complexes]:
     """Return the results of every element at a bus, and the power drawn at each bus."""
     results: dict[str, Columns] = {}
-    drawn = np.zeros(len(net.bus), complex)
+    drawn: Complexes = np.zeros(len(net.bus), complex)
     for table in (*injections.POWER_TABLES, "shunt", "ext_grid"):
         if not len(net[table]):
             continue
         bus = positions(net, table)
         node = tree.topology.node_of_bus[bus]
         vm = np.nan_to_num(abs(voltage[node]))
-        power = np.zeros(len(bus), complex)
+        power: Complexes = np.zeros(len(bus), complex)
         if table in injections.POWER_TABLES:
             power = injections.set_power(net, table) * (node >= 0)
         if table == "load":
@@ -131,12 +131,17 @@ def _bus_elements(
             power[used] = (voltage * below.conj())[node[used]] / sharing
         results[table] = _pq(power) | ({"vm_pu": vm} if table in injections.SHUNT_TABLES else {})
         sign = -1.0 if table == "ext_grid" else injections.sign(table)
-        drawn += injections.sum_at(bus, sign * power, len(drawn))
+        drawn += sign * injections.sum_at(bus, power, len(drawn))
     return results, drawn
 
 
 def _branch(
-    net: pandapowerNet, tree: Tree, table: str, voltage: Complexes, below: Complexes, above: Complexes
+    net: pandapowerNet,
+    tree: Tree,
+    table: str,
+    voltage: Complexes,
+    below: Complexes,
+    above: Complexes,
 ) -> Columns:
     placed = tree.topology.placed[table]
     at_end = voltage[placed.end_node]
@@ -174,7 +179,9 @@ def _switch(net: pandapowerNet, tree: Tree, results: dict[str, Columns]) -> Colu
                 current = results[table]["i_ka"][row]
             else:
                 at_hv = net.switch.bus.to_numpy() == net.trafo.hv_bus.to_numpy()[row]
-                current = np.where(at_hv, results[table]["i_hv_ka"][row], results[table]["i_lv_ka"][row])
+                current = np.where(
+                    at_hv, results[table]["i_hv_ka"][row], results[table]["i_lv_ka"][row]
+                )
             i_ka = np.where((kind == table[0]) & (row >= 0), current, i_ka)
     i_ka = np.where(net.switch.closed.to_numpy(bool), i_ka, 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):

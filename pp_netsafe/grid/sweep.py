@@ -3,7 +3,7 @@
 It solves the nonlinear DistFlow equations in phasor form, which keeps the angles that loops and
 phase shifters need. Shapes: `nodes` and `loop_steps` as in `tree.py`; `block` is (rows,) of ROW;
 `caps` is (nodes,) of CAP; `progress` is one PROGRESS. All of these may also be in single
-precision, which is why constants here are float32: those widen to fit, and float64 would not narrow.
+precision. So constants here are float32: those widen to fit, and float64 would not narrow.
 """
 
 import math
@@ -124,7 +124,9 @@ def start(nodes: Records, block: Records, voltage: Complexes, progress: Records)
 
 
 @kernel
-def sweep(nodes: Records, loop_steps: Records, block: Records, progress: Records, count: int) -> None:
+def sweep(
+    nodes: Records, loop_steps: Records, block: Records, progress: Records, count: int
+) -> None:
     """Do sweep number `count`. A lane whose step has stopped shrinking gets the step NaN."""
     _backward(nodes, block)
     for index in range(len(loop_steps)):

@@ -97,7 +97,7 @@ class Tree:
 
     @cached_property
     def loading_columns(self) -> tuple[Ints, Floats, int]:
-        """For lines, then transformers: the node fed, and (100 / rated current)². Then how many lines.
+        """For lines, then transformers: the node fed and (100 / rated current)²; how many lines.
 
         A branch that carries nothing has its loading in place of the weight, as `runpp` gives
         it: 0 between supplied buses, and NaN otherwise.
@@ -155,10 +155,19 @@ def _build(net: pandapowerNet) -> Tree:
     nodes["zip"] = injections.node_zip_shares(net, topology.node_of_bus, size)
     nodes["is_zip"] = nodes["zip"].any(axis=1)
     rated_pu = {
-        t.table: np.where(topology.placed[t.table].reversed[:, None], t.rated_pu, t.rated_pu[:, ::-1])
+        t.table: np.where(
+            topology.placed[t.table].reversed[:, None], t.rated_pu, t.rated_pu[:, ::-1]
+        )
         for t in tables
     }
-    return Tree(nodes, _loop_steps(nodes, topology), topology, rated_pu, {t.table: t.bus for t in tables}, base_kv)
+    return Tree(
+        nodes,
+        _loop_steps(nodes, topology),
+        topology,
+        rated_pu,
+        {t.table: t.bus for t in tables},
+        base_kv,
+    )
 
 
 def _chains(topology: Topology, tables: list[Branches]) -> Complexes:
@@ -177,8 +186,8 @@ def _eliminate(topology: Topology, chains: Complexes, admittance: Complexes) -> 
     parent, n_roots = topology.parent.tolist(), len(topology.source_pu)
     below, matrices = admittance.tolist(), chains.reshape(-1, 4).tolist()
     for node in range(len(parent) - 1, n_roots - 1, -1):
-        a, b, c, d = matrices[node]
-        below[parent[node]] += (c + d * below[node]) / (a + b * below[node])
+        m, y = matrices[node], below[node]
+        below[parent[node]] += (m[2] + m[3] * y) / (m[0] + m[1] * y)
 
     nodes = np.zeros(len(parent), NODE)
     a, b, c, d = chains.reshape(-1, 4).T
@@ -207,7 +216,7 @@ def _path(nodes: Records, end: int, field: str) -> tuple[Ints, Complexes]:
 
 
 def _loop_steps(nodes: Records, topology: Topology) -> Records:
-    """Return the steps that find each cut's voltage gap, the currents that close all, and add those."""
+    """Return steps that find each cut's voltage gap, then add the currents that close all."""
     n_loops, size = len(topology.links), len(nodes)
     gap = np.zeros((n_loops, size), complex)  # voltage across each cut per unit of J
     spread = np.zeros((n_loops, size), complex)  # J per unit of current through each cut
@@ -229,7 +238,7 @@ def _loop_steps(nodes: Records, topology: Topology) -> Records:
     closing = -np.linalg.inv(impedance)
     idle_gap = nodes["v_start"][topology.links] @ [1, -1]
     gap_row, current_row = size + np.arange(n_loops), size + n_loops + np.arange(n_loops)
-    steps = [(gap_row[i], -1, idle_gap[i], False) for i in range(n_loops)]
+    steps: list[tuple[object, ...]] = [(gap_row[i], -1, idle_gap[i], False) for i in range(n_loops)]
     steps += [(gap_row[i], j, gap[i, j], True) for i, j in np.argwhere(gap)]
     steps += [
         (current_row[i], gap_row[j], closing[i, j], j > 0) for i, j in np.ndindex(closing.shape)

@@ -28,7 +28,9 @@ class Auditor:
         sites, rng, n_safe = self._loop.plant.sites, generator(self._seed, Stream.AUDIT, step), 0
         for done in range(0, self._n_replays, self._batch):
             size = min(self._batch, self._n_replays - done)
-            on = decision.prospect.modes(decision.command, self._loop.draws(rng, size)).T.astype(float)
+            on = decision.prospect.modes(decision.command, self._loop.draws(rng, size)).T.astype(
+                float
+            )
             power = power_at(sites.table(time_s), self._process.following(rng, size))
             power += np.array([(matrix @ on).T for matrix in self._to_sites])
             n_safe += int(sites.limits.safe(sites.solve(power)).sum())

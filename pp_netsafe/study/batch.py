@@ -44,7 +44,9 @@ def on_cluster(
             )  # fmt: skip
             scheduler = stack.enter_context(cluster).scheduler_address
         try:
-            client = stack.enter_context(distributed.Client(scheduler, timeout=_CONNECT_S, set_as_default=False))
+            client = stack.enter_context(
+                distributed.Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
+            )
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler {scheduler} cannot be reached: {error}") from None
         # As bytes, because Dask would take the run and its net apart in search of tasks.

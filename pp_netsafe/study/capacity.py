@@ -36,7 +36,7 @@ def regulation_capacity(
     ambient_c: float | pd.Series | None = None,
     seed: int | None = 0,
 ) -> pd.DataFrame:
-    """Return, for each hour of a run, how far the fleets may leave their baseline at risk `epsilon`.
+    """Return, for each hour, how far the fleets may leave their baseline at risk `epsilon`.
 
     `up_mw` is more consumption and `down_mw` less, and `offer_mw` is the smaller of the two.
     `up_limit` and `down_limit` name what ends each. The `worst_case_` columns are what remains if
@@ -46,7 +46,9 @@ def regulation_capacity(
     """
     hours = checks.whole("hours", hours, 1, MAX_HOURS)
     settings = Settings(epsilon, beta, seed=checked_seed(seed))
-    sites = Sites(net, NormalLoads(net) if loads is None else loads, require_fleets(net), limits or Limits())
+    sites = Sites(
+        net, NormalLoads(net) if loads is None else loads, require_fleets(net), limits or Limits()
+    )
     outdoor = None if ambient_c is None else timeline("ambient_c", ambient_c)
     planner = _Planner(Plant(with_fleet_tables(net), sites, settings.dt_s, outdoor), settings)
     rows = [planner.hour(hour) for hour in range(hours)]
@@ -65,7 +67,10 @@ class _Planner:
         up, down = (moments.loc[moments[name].idxmin()] for name in ("up", "down"))
         safe, worst_safe = moments.safe.all(), moments.worst_safe.all()
         up_mw, down_mw = max(up.up, 0.0) * safe, max(down.down, 0.0) * safe
-        worst_up, worst_down = moments.worst_up.min() * worst_safe, moments.worst_down.min() * worst_safe
+        worst_up, worst_down = (
+            moments.worst_up.min() * worst_safe,
+            moments.worst_down.min() * worst_safe,
+        )
         return {
             "baseline_mw": moments.baseline.mean(),
             "baseline_safe": bool(safe),
@@ -105,9 +110,13 @@ class _Planner:
         sites, estimator, settings = self._sites, self._estimator, self._settings
         site = estimator.site_of_row
         count = np.arange(len(site)) - estimator.meters["first"][site]
-        belief = np.outer(stats.binom.pmf(count, sites.n_devices[site], duty[site]), [1, 0, 0, 1, 1])
+        belief = np.outer(
+            stats.binom.pmf(count, sites.n_devices[site], duty[site]), [1, 0, 0, 1, 1]
+        )
         dependence = Dependence(0.0, sites.loads.correlation, sites.loads.pq_correlation)
-        outlook = outlook_of(sites, estimator, belief, sites.table(time_s), np.zeros((4, len(sites))), dependence)
+        outlook = outlook_of(
+            sites, estimator, belief, sites.table(time_s), np.zeros((4, len(sites))), dependence
+        )
         flows = Flows(sites, dict.fromkeys((HEAVY, LIGHT), outlook), self._workspace)
         keys = sequence(settings.seed, Stream.UTILITY, hour).generate_state(4).reshape(2, 2)
         # Four times the live sample: a plan has time for a tighter bound.
@@ -123,5 +132,5 @@ class _Planner:
             safe = self._sites.limits.safe(self._sites.solve(power)).reshape(2, -1).all(axis=0)
             if safe.all():
                 return float(shares[-1])
-            low, width = float(shares[max(np.argmin(safe) - 1, 0)]), width / 31
+            low, width = float(shares[max(int(np.argmin(safe)) - 1, 0)]), width / 31
         return low

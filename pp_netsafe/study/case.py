@@ -82,7 +82,13 @@ class CaseOptions:
     @property
     def describes_load(self) -> bool:
         """Whether any option says what the uncontrolled load is."""
-        shape = (self.load_level, self.sgen_level, self.load_std, self.correlation, self.persistence)
+        shape = (
+            self.load_level,
+            self.sgen_level,
+            self.load_std,
+            self.correlation,
+            self.persistence,
+        )
         return any(value is not None for value in (*shape, self.history, self.profiles_day))
 
 
@@ -99,7 +105,9 @@ class Case:
 
 def open_net(name: str) -> pandapowerNet:
     """Return the net in a file, or the built-in one."""
-    return networks.feeder56() if name == BUILT_IN and not Path(name).is_file() else read_network(name)
+    return (
+        networks.feeder56() if name == BUILT_IN and not Path(name).is_file() else read_network(name)
+    )
 
 
 def is_reference_feeder(net: pandapowerNet) -> bool:
@@ -116,7 +124,9 @@ def make_case(net: pandapowerNet, options: CaseOptions, seed: int, duration_s: f
     limits, limit_words = choose_limits(net, options)
     ambient_c = None
     if options.ambient:
-        ambient_c = read_ambient(options.ambient, start=options.start, **options.reading.get("ambient", {}))
+        ambient_c = read_ambient(
+            options.ambient, start=options.start, **options.reading.get("ambient", {})
+        )
         spacing = np.diff(ambient_c.index).max(initial=0.0)
         if ambient_c.index[-1] + spacing < duration_s:
             raise InputError(
@@ -124,7 +134,9 @@ def make_case(net: pandapowerNet, options: CaseOptions, seed: int, duration_s: f
                 f"{duration_s / 3600:g} h. Give more temperatures, or lower --hours."
             )
     loads, load_words = choose_loads(net, options, lambda: _fitting_levels(net, limits, options))
-    return Case(net, loads, limits, ambient_c, {"Fleets": fleets, "Load": load_words, "Limits": limit_words})
+    return Case(
+        net, loads, limits, ambient_c, {"Fleets": fleets, "Load": load_words, "Limits": limit_words}
+    )
 
 
 def _add_fleets(net: pandapowerNet, options: CaseOptions, seed: int) -> str:
@@ -151,31 +163,46 @@ def _add_fleets(net: pandapowerNet, options: CaseOptions, seed: int) -> str:
     )
 
 
-def choose_limits(net: pandapowerNet, options: CaseOptions, base: Limits | None = None) -> tuple[Limits, str]:
+def choose_limits(
+    net: pandapowerNet, options: CaseOptions, base: Limits | None = None
+) -> tuple[Limits, str]:
     """Return the limits that the options ask for, starting from `base`, and words for them."""
     base = base or (Limits(**REFERENCE_LIMITS) if is_reference_feeder(net) else Limits())
     values = dict(vars(Limits.from_net(net) if options.net_limits else base))
-    asked = {"min_vm_pu": options.min_vm, "max_vm_pu": options.max_vm, "max_loading_percent": options.max_loading}
-    values |= {name: None if value == OFF else value for name, value in asked.items() if value is not None}
+    asked = {
+        "min_vm_pu": options.min_vm,
+        "max_vm_pu": options.max_vm,
+        "max_loading_percent": options.max_loading,
+    }
+    values |= {
+        name: None if value == OFF else value for name, value in asked.items() if value is not None
+    }
     if options.max_loading is not None:
         values |= {"max_line_loading_percent": None, "max_trafo_loading_percent": None}
 
     def words(name: str) -> str:
         own = options.net_limits and asked[name] is None
-        return f"{name} " + ("as in the net" if own else OFF if values[name] is None else f"{values[name]:g}")
+        return f"{name} " + (
+            "as in the net" if own else OFF if values[name] is None else f"{values[name]:g}"
+        )
 
     return Limits(**values), ", ".join(map(words, asked))
 
 
 def choose_loads(
-    net: pandapowerNet, options: CaseOptions, levels: Callable[[], tuple[float, float]] = lambda: (1.0, 1.0)
+    net: pandapowerNet,
+    options: CaseOptions,
+    levels: Callable[[], tuple[float, float]] = lambda: (1.0, 1.0),
 ) -> tuple[LoadModel, str]:
     """Return the load model that the options ask for, and words for it.
 
     `levels` gives the shares of load and generation, where nothing else decides them.
     """
     start_s = seconds_of_day("--start", options.start or 0)
-    dependence = {"correlation": options.correlation or 0.0, "persistence": options.persistence or 0.0}
+    dependence: dict[str, Any] = {
+        "correlation": options.correlation or 0.0,
+        "persistence": options.persistence or 0.0,
+    }
     std = _STD if options.load_std is None else options.load_std
     model: LoadModel
     if options.history:
@@ -183,33 +210,49 @@ def choose_loads(
         fleets, duty = read_roster(net), 0.0
         if options.history_has_fleets:
             duty = baseline_mw(net) / float(fleets.n_devices @ fleets.rated[:, 0])
-        model = FittedLoads(net, history, start=start_s, meters_by=options.meters_by, fleet_duty=duty)
+        model = FittedLoads(
+            net, history, start=start_s, meters_by=options.meters_by, fleet_duty=duty
+        )
         words = f"fitted to {Path(options.history).name}"
     elif options.profiles_day:
-        model = ProfileLoads(net, start_s=(options.profiles_day - 1) * DAY_S + start_s, std=std, **dependence)
+        model = ProfileLoads(
+            net, start_s=(options.profiles_day - 1) * DAY_S + start_s, std=std, **dependence
+        )
         words = f"the net's 15-minute profiles on day {options.profiles_day}, deviation {std:g}"
     elif is_reference_feeder(net) and options.load_level is None:
         shape = REFERENCE_LOADS | ({} if options.load_std is None else {"std": std})
         model = NormalLoads(net, mean=REFERENCE_MEAN, **shape, **dependence)
-        words = f"synthetic, the reference study's ramp from 0.5 to 0.65, deviation {shape['std']:g}"
+        words = (
+            f"synthetic, the reference study's ramp from 0.5 to 0.65, deviation {shape['std']:g}"
+        )
     else:
         load, sgen = levels() if options.load_level is None else (options.load_level, 1.0)
         sgen = sgen if options.sgen_level is None else options.sgen_level
         checks.number("--load-level", load, 0)
-        model = NormalLoads(net, mean=load, std=std * load, sgen_mean=sgen, sgen_std=std * sgen, **dependence)
+        model = NormalLoads(
+            net, mean=load, std=std * load, sgen_mean=sgen, sgen_std=std * sgen, **dependence
+        )
         words = f"synthetic, normal about {load:g} of the net's load"
         words += f" and {sgen:g} of its generation" * bool(len(net.sgen)) + f", deviation {std:g}"
-    return model, f"{words}; correlation {model.correlation:.2g}, persistence {model.persistence:.3g}"
+    return (
+        model,
+        f"{words}; correlation {model.correlation:.2g}, persistence {model.persistence:.3g}",
+    )
 
 
-def _fitting_levels(net: pandapowerNet, limits: Limits, options: CaseOptions) -> tuple[float, float]:
+def _fitting_levels(
+    net: pandapowerNet, limits: Limits, options: CaseOptions
+) -> tuple[float, float]:
     """Return the highest shares of load and generation that leave the fleets' baseline some room.
 
     A net's stored power is often a peak that breaks a limit by itself.
     """
     sites = Sites(net, LoadModel(net), require_fleets(net), limits)
     plant = Plant(with_fleet_tables(net), sites, 10.0, None)
-    baseline, stored = plant.by_site(plant.devices.thermal.cycle()[0]), sites.padded((sites.loads.p_mw, sites.loads.q_mvar))
+    baseline, stored = (
+        plant.by_site(plant.devices.thermal.cycle()[0]),
+        sites.padded((sites.loads.p_mw, sites.loads.q_mvar)),
+    )
     generation = np.linspace(1, 0, 11) if options.sgen_level is None else [options.sgen_level]
     pairs = np.array([(load, sgen) for sgen in generation for load in np.linspace(1, 0.1, 19)])
     pairs = pairs[np.argsort(-pairs.sum(axis=1), kind="stable")].round(6)

@@ -37,7 +37,9 @@ class Finished:
 
 def versions() -> dict[str, str]:
     """Return the versions that a result depends on."""
-    packages = {name: metadata.version(name) for name in ("pandapower", "numba", "numpy", "scipy", "pandas")}
+    packages = {
+        name: metadata.version(name) for name in ("pandapower", "numba", "numpy", "scipy", "pandas")
+    }
     return {"pp-netsafe": __version__, "Python": platform.python_version(), **packages}
 
 
@@ -50,7 +52,9 @@ def prepare(path: Path, names: list[str], overwrite: bool) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"--out {path} cannot be made: {error.strerror}. Choose another.") from None
+        raise InputError(
+            f"--out {path} cannot be made: {error.strerror}. Choose another."
+        ) from None
 
 
 class Folder:
@@ -60,7 +64,9 @@ class Folder:
         self.path = path
         self._records = {} if overwrite else self._read_records()
         wanted = {run.name: run.fingerprint for run in runs}
-        others = [n for n, record in self._records.items() if wanted.get(n) != record["fingerprint"]]
+        others = [
+            n for n, record in self._records.items() if wanted.get(n) != record["fingerprint"]
+        ]
         # With a record of ours there, the other files of these names are this study's own.
         names = [f"{name}.json" for name in others or wanted.keys() - self._records.keys()]
         if not self._records:
@@ -90,7 +96,9 @@ class Folder:
         if record is None:
             return None
         try:
-            steps = pd.read_csv(steps_file, index_col="step", float_precision="round_trip", dtype={"binding": str})
+            steps = pd.read_csv(
+                steps_file, index_col="step", float_precision="round_trip", dtype={"binding": str}
+            )
             intact = len(steps) == record["summary"]["n_steps"] and list(steps) == record["columns"]
         except FileNotFoundError:
             return None

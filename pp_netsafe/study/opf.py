@@ -52,7 +52,9 @@ class Opf:
         """Return (rows, sites) slopes and (rows,) room, for slopes @ extra site power ≤ room."""
         sites = self._plant.sites
         ends = sites.padded(sites.loads.extremes(time_s))
-        nudge = np.einsum("ps,st->pst", sites.rated / np.maximum(sites.rated[0], 1e-30), np.eye(len(sites)))
+        nudge = np.einsum(
+            "ps,st->pst", sites.rated / np.maximum(sites.rated[0], 1e-30), np.eye(len(sites))
+        )
         slopes, room = [], []
         for worst in (ends.max(axis=2), ends.min(axis=2)):
             base = (worst + fixed)[:, None]
@@ -66,7 +68,9 @@ class Opf:
                 room.append(np.array([-1.0]))
         return np.vstack(slopes), np.concatenate(room)
 
-    def _solve(self, time_s: float, reference_mw: float, settled: Bools, free: Bools) -> tuple[Bools, bool]:
+    def _solve(
+        self, time_s: float, reference_mw: float, settled: Bools, free: Bools
+    ) -> tuple[Bools, bool]:
         plant = self._plant
         fixed = plant.by_site(settled & ~free)
         size = plant.devices.thermal.rated[0, free] / self._unit_mw
@@ -78,17 +82,26 @@ class Opf:
         slopes, room = slopes[can_bind] / scale[can_bind, None], room[can_bind] / scale[can_bind]
 
         # Variables: each free device's mode, the power at each site, the miss, the violation.
-        gather = sparse.csr_array((size, (plant.site_of_device[free], np.arange(n_free))), (n_sites, n_free))
+        gather = sparse.csr_array(
+            (size, (plant.site_of_device[free], np.arange(n_free))), (n_sites, n_free)
+        )
         target = (reference_mw - fixed[0].sum()) / self._unit_mw
         on_sites = np.vstack([np.ones(n_sites), -np.ones(n_sites), slopes])
         slack = np.array([[-1.0, 0.0]] * 2 + [[0.0, -1.0]] * len(room))
-        matrix = sparse.block_array([[gather, -sparse.eye_array(n_sites), None], [None, sparse.csr_array(on_sites), sparse.csr_array(slack)]])
+        matrix = sparse.block_array(
+            [
+                [gather, -sparse.eye_array(n_sites), None],
+                [None, sparse.csr_array(on_sites), sparse.csr_array(slack)],
+            ]
+        )
         upper = np.concatenate([np.zeros(n_sites), [target - _CONSTANT, -target - _CONSTANT], room])
         lower = np.concatenate([np.zeros(n_sites), np.full(2 + len(room), -np.inf)])
         result = optimize.milp(
             np.concatenate([np.zeros(n_free + n_sites), [1.0, _PENALTY]]),
             integrality=np.arange(n_free + n_sites + 2) < n_free,
-            bounds=optimize.Bounds(0, np.concatenate([np.ones(n_free), np.full(n_sites + 2, np.inf)])),
+            bounds=optimize.Bounds(
+                0, np.concatenate([np.ones(n_free), np.full(n_sites + 2, np.inf)])
+            ),
             constraints=optimize.LinearConstraint(matrix.tocsc(), lower, upper),
             options={"time_limit": self._time_limit_s, "mip_rel_gap": _GAP, "presolve": False},
         )

@@ -27,7 +27,10 @@ from pp_netsafe.utility.core import Settings
 
 SYNTHETIC = "synthetic"
 AUDIT_REPLAYS = 1000
-SIGNS = {"load": "a positive signal raises consumption", "pjm": "a positive signal lowers consumption"}
+SIGNS = {
+    "load": "a positive signal raises consumption",
+    "pjm": "a positive signal lowers consumption",
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,9 @@ class Run:
         """The name of the run's files."""
         return f"{self.case_name}_{self.policy}" + (f"-{self.epsilon}" if self.epsilon else "")
 
-    def simulate(self, progress: Callable[[], object] | None = None) -> tuple[SimulationResult, list[str]]:
+    def simulate(
+        self, progress: Callable[[], object] | None = None
+    ) -> tuple[SimulationResult, list[str]]:
         """Return the result, and the warnings that it gave."""
         case, options = self.case, self.options
         said: list[str] = []
@@ -77,10 +82,11 @@ class Run:
             warnings.showwarning = note
             warnings.simplefilter("always", NetSafeWarning)
             result = simulate(
-                case.net, self.reference_mw, loads=case.loads, policy=self.policy, limits=case.limits,
-                epsilon=self.epsilon or 0.05, beta=options.beta, dt_s=options.dt_s,
-                seed=self.inputs["seed"], method=options.method, estimator=options.estimator,
-                ambient_c=case.ambient_c, audit_replays=options.audit_replays, progress=progress,
+                case.net, self.reference_mw, loads=case.loads, policy=self.policy,
+                limits=case.limits, epsilon=self.epsilon or 0.05, beta=options.beta,
+                dt_s=options.dt_s, seed=self.inputs["seed"], method=options.method,
+                estimator=options.estimator, ambient_c=case.ambient_c,
+                audit_replays=options.audit_replays, progress=progress,
             )  # fmt: skip
         return result, said
 
@@ -125,10 +131,14 @@ class Study:
         hours = self.run.hours or 2.0
         if name == SYNTHETIC and not Path(name).exists():
             return synthetic_signal(hours, seed=seed)
-        signal = read_regulation_signal(name, start=self.case.start, hours=self.run.hours, **self.run.signal_reading)
+        signal = read_regulation_signal(
+            name, start=self.case.start, hours=self.run.hours, **self.run.signal_reading
+        )
         return signal[signal.index < hours * 3600]  # by default two hours, or all of a shorter file
 
-    def _runs_of(self, net_name: str, net_label: str, signals: dict[str, pd.Series]) -> Iterator[Run]:
+    def _runs_of(
+        self, net_name: str, net_label: str, signals: dict[str, pd.Series]
+    ) -> Iterator[Run]:
         net, options = open_net(net_name), self.run
         files = [self.case.devices, self.case.ambient, self.case.history, net_name]
         shared = [_changed(self.case), _changed(options), [_digest(file) for file in files]]
@@ -143,9 +153,20 @@ class Study:
                 for policy in dict.fromkeys(self.policies):
                     for epsilon in dict.fromkeys(self.epsilons) if policy == "netsafe" else [None]:
                         title = f"{net_label}_{label}_seed{seed}"
-                        what = json.dumps([shared, _digest(name), seed, policy, epsilon], sort_keys=True)
+                        what = json.dumps(
+                            [shared, _digest(name), seed, policy, epsilon], sort_keys=True
+                        )
                         inputs = {"net": net_name, "signal": name, "seed": seed}
-                        yield Run(title, inputs, _hash(what.encode()), policy, epsilon, own, reference, options)
+                        yield Run(
+                            title,
+                            inputs,
+                            _hash(what.encode()),
+                            policy,
+                            epsilon,
+                            own,
+                            reference,
+                            options,
+                        )
 
     def _reference(self, case: Case, signal: pd.Series) -> Floats:
         """Return baseline × (1 + capacity × signal) at each step."""

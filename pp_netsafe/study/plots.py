@@ -15,7 +15,16 @@ from pp_netsafe.arrays import Floats
 from pp_netsafe.grid.tree import Tree, tree_of
 from pp_netsafe.study.result import SimulationResult
 
-__all__ = ["capacity", "command", "feeder", "fractions", "loading", "power", "safety_curve", "voltage"]
+__all__ = [
+    "capacity",
+    "command",
+    "feeder",
+    "fractions",
+    "loading",
+    "power",
+    "safety_curve",
+    "voltage",
+]
 
 Results = SimulationResult | Sequence[SimulationResult]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -38,7 +47,14 @@ def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25)
     ax.margins(x=0)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0.2)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+    )
     return ax
 
 
@@ -46,7 +62,9 @@ def _listed(results: Results) -> list[SimulationResult]:
     return [results] if isinstance(results, SimulationResult) else list(results)
 
 
-def _lines(ax: Axes, results: Results, column: str, scale: float = 1.0, labelled: bool = True) -> None:
+def _lines(
+    ax: Axes, results: Results, column: str, scale: float = 1.0, labelled: bool = True
+) -> None:
     n_netsafe = 0
     for result in _listed(results):
         colour = _BY_POLICY.get(result.policy, _NETSAFE[n_netsafe % len(_NETSAFE)])
@@ -58,7 +76,9 @@ def _lines(ax: Axes, results: Results, column: str, scale: float = 1.0, labelled
 def power(results: Results, ax: Axes | None = None) -> Axes:
     """Plot the fleets' power against the reference."""
     ax, steps = _axes(ax), _listed(results)[0].steps
-    ax.plot(steps.time_s / 60, steps.reference_mw * 1e3, color="0.75", linewidth=3, label="reference")
+    ax.plot(
+        steps.time_s / 60, steps.reference_mw * 1e3, color="0.75", linewidth=3, label="reference"
+    )
     _lines(ax, results, "p_mw", 1e3)
     return _finish(ax, "Time, min", "Fleet power, kW")
 
@@ -74,7 +94,11 @@ def voltage(results: Results, ax: Axes | None = None) -> Axes:
         limits.append(buses.upper_limit.min())
     for number, limit in enumerate(filter(np.isfinite, limits)):
         ax.axhline(limit, **_LIMIT, label=None if number else "tightest limit")
-    return _finish(ax, "Time, min", "Lowest voltage, pu" if len(limits) == 1 else "Lowest and highest voltage, pu")
+    return _finish(
+        ax,
+        "Time, min",
+        "Lowest voltage, pu" if len(limits) == 1 else "Lowest and highest voltage, pu",
+    )
 
 
 def loading(results: Results, ax: Axes | None = None) -> Axes:
@@ -90,9 +114,13 @@ def command(result: SimulationResult, ax: Axes | None = None) -> Axes:
     """Plot the command inside the set that the utility allowed."""
     ax, steps = _axes(ax), result.steps
     minutes, cut = steps.time_s / 60, steps.cut
-    ax.fill_between(minutes, steps.u_min, steps.u_max, color=_BLUE, alpha=0.18, linewidth=0, label="allowed set")
+    ax.fill_between(
+        minutes, steps.u_min, steps.u_max, color=_BLUE, alpha=0.18, linewidth=0, label="allowed set"
+    )
     ax.plot(minutes, steps.command, color="0.15", linewidth=0.7, label=f"command, {result.label}")
-    ax.plot(minutes[cut], steps.command[cut], ".", color=_RED, markersize=3, label="cut by the bound")
+    ax.plot(
+        minutes[cut], steps.command[cut], ".", color=_RED, markersize=3, label="cut by the bound"
+    )
     reach = min(max(np.nan_to_num(steps.command.abs().max()) * 1.5, 0.1), 1.05)
     ax.set_ylim(-reach, reach)
     return _finish(ax, "Time, min", "Command u")
@@ -103,15 +131,33 @@ def fractions(result: SimulationResult, ax: Axes | None = None) -> Axes:
     ax, steps = _axes(ax), result.steps
     for name, colour in (("w_on", _BLUE), ("w_off", _RED)):
         actual = steps[f"actual_{name}"]
-        ax.plot(steps.time_s / 60, actual, ".", color=colour, alpha=0.3, markersize=3, label=f"{name}, actual")
+        ax.plot(
+            steps.time_s / 60,
+            actual,
+            ".",
+            color=colour,
+            alpha=0.3,
+            markersize=3,
+            label=f"{name}, actual",
+        )
         ax.plot(steps.time_s / 60, steps[name], color=colour, label=f"{name}, reported")
     return _finish(ax, "Time, min", "Share of devices")
 
 
-def safety_curve(curve: pd.DataFrame, ax: Axes | None = None, *, epsilon: float | None = None) -> Axes:
+def safety_curve(
+    curve: pd.DataFrame, ax: Axes | None = None, *, epsilon: float | None = None
+) -> Axes:
     """Plot what `Utility.safety_curve` returned."""
     ax = _axes(ax)
-    ax.fill_between(curve.index, curve.low, curve.high, color=_BLUE, alpha=0.3, linewidth=0, label="confidence limits")
+    ax.fill_between(
+        curve.index,
+        curve.low,
+        curve.high,
+        color=_BLUE,
+        alpha=0.3,
+        linewidth=0,
+        label="confidence limits",
+    )
     ax.plot(curve.index, curve.safety, color=_BLUE, label="ν(u)")
     if epsilon is not None:
         ax.axhline(1 - epsilon, **_LIMIT, label="1 − ε")
@@ -121,13 +167,16 @@ def safety_curve(curve: pd.DataFrame, ax: Axes | None = None, *, epsilon: float 
 def capacity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot what `regulation_capacity` returned, beside the worst-case limit."""
     ax, edges = _axes(ax), np.append(table.index, table.index[-1] + 1)
-    for prefix, label, style in (
-        ("", "at risk ε", {"fill": True, "color": _BLUE, "alpha": 0.35}),
-        ("worst_case_", "worst-case limit", {"color": _RED, "linewidth": 1.5}),
+    styles: dict[str, dict[str, Any]] = {
+        "": {"fill": True, "color": _BLUE, "alpha": 0.35},
+        "worst_case_": {"baseline": None, "color": _RED, "linewidth": 1.5},
+    }
+    for (prefix, style), label in zip(
+        styles.items(), ("at risk ε", "worst-case limit"), strict=True
     ):
         up, down = (table[f"{prefix}{way}_mw"].to_numpy() * 1e3 for way in ("up", "down"))
-        ax.stairs(up, edges, label=label, baseline=0 if "fill" in style else None, **style)
-        ax.stairs(-down, edges, baseline=0 if "fill" in style else None, **style)
+        ax.stairs(up, edges, label=label, **style)
+        ax.stairs(-down, edges, **style)
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.use_sticky_edges = False
     return _finish(ax, "Hours from the start", "Change from baseline, kW")
@@ -150,20 +199,37 @@ def feeder(net: pandapowerNet, result: SimulationResult, ax: Axes | None = None)
             over = branches.n_violations.to_numpy() > 0
             colours[over], widths[over] = _RED, 3.5
             rings.append(place[bus[branches.n_binding.to_numpy() > 0]].mean(axis=1))
-        ax.add_collection(LineCollection(list(place[bus[live]]), colors=list(colours[live]), linewidths=widths[live]))
+        ax.add_collection(
+            LineCollection(
+                list(place[bus[live]]), colors=list(colours[live]), linewidths=widths[live]
+            )
+        )
 
     buses = result.elements.loc["bus"]
     room = np.fmin(buses.lowest - buses.lower_limit, buses.upper_limit - buses.highest).to_numpy()
+    x, y = place.T
     size, order = float(np.clip(3000 / len(buses), 2, 45)), np.argsort(-room)
-    ax.scatter(*place.T, s=size, color="0.6", zorder=2)
+    ax.scatter(x, y, s=size, color="0.6", zorder=2)
     if np.isfinite(room).any():
         norm = TwoSlopeNorm(0.0, min(np.nanmin(room), -0.005), max(np.nanmax(room), 0.005))
-        dots = ax.scatter(*place[order].T, c=room[order], s=size, cmap="RdYlBu", norm=norm, zorder=3)
+        dots = ax.scatter(
+            x[order], y[order], c=room[order], s=size, cmap="RdYlBu", norm=norm, zorder=3
+        )
         ax.figure.colorbar(dots, ax=ax, shrink=0.8, label="Least margin to a voltage limit, pu")
     sources = np.isin(tree.topology.node_of_bus, np.arange(len(tree.topology.source_pu)))
-    ax.scatter(*place[sources].T, marker="s", s=70, color="0.15", zorder=4, label="external grid")
+    ax.scatter(
+        x[sources], y[sources], marker="s", s=70, color="0.15", zorder=4, label="external grid"
+    )
     if len(ringed := np.vstack(rings)):
-        ax.scatter(*ringed.T, s=220, facecolors="none", edgecolors="0.1", zorder=5, label="cut the command")
+        ax.scatter(
+            ringed[:, 0],
+            ringed[:, 1],
+            s=220,
+            facecolors="none",
+            edgecolors="0.1",
+            zorder=5,
+            label="cut the command",
+        )
     if is_geographic:
         ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
@@ -180,7 +246,7 @@ def _places(net: pandapowerNet, tree: Tree) -> tuple[Floats, bool]:
             return place, True
     except (AttributeError, KeyError, TypeError, ValueError):
         pass
-    # Nodes are in depth-first order, so each leaf starts a new row, and a parent takes its first child's.
+    # Nodes are in depth-first order: each leaf starts a row, and a parent takes its first child's.
     parent, is_leaf = tree.topology.parent, tree.nodes["is_leaf"]
     depth, row = np.zeros(len(parent)), np.cumsum(is_leaf) - is_leaf
     for node in np.flatnonzero(parent >= 0):

@@ -18,7 +18,10 @@ from pp_netsafe.study.folder import Finished
 from pp_netsafe.study.result import SimulationResult
 
 _CASES_IN_FULL = 4
-_WITHOUT_BOUND = {"tracking": "With no regard for the net", "opf": "With one party that sees everything"}
+_WITHOUT_BOUND = {
+    "tracking": "With no regard for the net",
+    "opf": "With one party that sees everything",
+}
 _TABLE = {
     "safety": ("Safe steps", ".1%"),
     "rmse_kw": ("RMSE, kW", ".1f"),
@@ -68,21 +71,30 @@ def verdict(finished: list[Finished]) -> tuple[str, str, list[str]]:
         n_safe = sum(int(result.steps.safe.sum()) for result in results)
         rmse_kw = sum(result.rmse_kw for result in results) / len(results)
         epsilon = results[0].epsilon
-        who = _WITHOUT_BOUND.get(label) or f"With the bound set for {100 * (1 - (epsilon or 0)):.6g} % safe steps"
+        who = (
+            _WITHOUT_BOUND.get(label)
+            or f"With the bound set for {100 * (1 - (epsilon or 0)):.6g} % safe steps"
+        )
         sentences.append(
-            f"{who}, every limit held in {100 * n_safe / n_steps:.1f} % of {n_steps:,} steps, and the "
-            f"fleets missed their reference by {rmse_kw:,.1f} kW (root mean square)."
+            f"{who}, every limit held in {100 * n_safe / n_steps:.1f} % of {n_steps:,} steps, "
+            f"and the fleets missed their reference by {rmse_kw:,.1f} kW (root mean square)."
         )
     bounded = [done.result for done in finished if done.result.epsilon]
     if n_infeasible := sum(int((result.steps.status == "infeasible").sum()) for result in bounded):
-        sentences.append(f"In {n_infeasible:,} steps no command was safe enough, and the least risky one was sent.")
+        sentences.append(
+            f"In {n_infeasible:,} steps no command was safe enough; the least risky was sent."
+        )
     if not bounded:
         return "none", "No run used the utility's bound", sentences
     if not (missed := [result for result in bounded if result.safety < 1 - (result.epsilon or 0)]):
         return "good", "The bound kept the feeder within its safety target", sentences
     if all(_within_chance(result) for result in missed):
         sentences.append("The shortfall is small enough to be chance, in runs of this length.")
-    return "bad", f"The safety target was missed in {len(missed)} of {len(bounded)} runs with the bound", sentences
+    return (
+        "bad",
+        f"The safety target was missed in {len(missed)} of {len(bounded)} runs with the bound",
+        sentences,
+    )
 
 
 def _within_chance(result: SimulationResult) -> bool:
@@ -93,37 +105,51 @@ def _within_chance(result: SimulationResult) -> bool:
 def render(finished: list[Finished], failures: list[dict[str, Any]], command_line: str) -> str:
     """Return the report."""
     summaries = [done.summary() for done in finished]
-    columns = {key: look for key, look in _TABLE.items() if any(s[key] is not None for s in summaries)}
+    columns = {
+        key: look for key, look in _TABLE.items() if any(s[key] is not None for s in summaries)
+    }
     rows = [
         {
             "case": _title(done),
             "label": done.result.label,
-            "cells": ["–" if s[key] is None else format(s[key], form) for key, (_, form) in columns.items()],
+            "cells": [
+                "–" if s[key] is None else format(s[key], form)
+                for key, (_, form) in columns.items()
+            ],
         }
         for done, s in zip(finished, summaries, strict=True)
     ]
     cases = sorted(by_case(finished).values(), key=lambda runs: _featured(runs).safety)
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    return jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template).render(
-        verdict=verdict(finished),
-        nets=list(dict.fromkeys(Path(done.run.inputs["net"]).name for done in finished)),
-        headers=[header for header, _ in columns.values()],
-        rows=rows,
-        cases=[_case(runs) for runs in cases[:_CASES_IN_FULL]],
-        n_cases=len(cases),
-        warnings=list(dict.fromkeys(words for done in finished for words in done.warnings)),
-        failures=failures,
-        options=finished[0].run.options,
-        command_line=command_line,
-        versions=list(dict.fromkeys(
-            ", ".join(f"{name} {number}" for name, number in done.versions.items()) for done in finished
-        )),
+    return (
+        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        .from_string(template)
+        .render(
+            verdict=verdict(finished),
+            nets=list(dict.fromkeys(Path(done.run.inputs["net"]).name for done in finished)),
+            headers=[header for header, _ in columns.values()],
+            rows=rows,
+            cases=[_case(runs) for runs in cases[:_CASES_IN_FULL]],
+            n_cases=len(cases),
+            warnings=list(dict.fromkeys(words for done in finished for words in done.warnings)),
+            failures=failures,
+            options=finished[0].run.options,
+            command_line=command_line,
+            versions=list(
+                dict.fromkeys(
+                    ", ".join(f"{name} {number}" for name, number in done.versions.items())
+                    for done in finished
+                )
+            ),
+        )
     )
 
 
 def _title(done: Finished) -> str:
     inputs = done.run.inputs
-    return f"{Path(inputs['net']).name}, {Path(inputs['signal']).name} signal, seed {inputs['seed']}"
+    return (
+        f"{Path(inputs['net']).name}, {Path(inputs['signal']).name} signal, seed {inputs['seed']}"
+    )
 
 
 def _featured(runs: list[Finished]) -> SimulationResult:
@@ -138,10 +164,19 @@ def _case(runs: list[Finished]) -> dict[str, Any]:
         ("Voltage against its limits", png(lambda ax: plots.voltage(results, ax))),
     ]
     if featured.epsilon:
-        figures.insert(1, ("The command inside its set", png(lambda ax: plots.command(featured, ax))))
+        figures.insert(
+            1, ("The command inside its set", png(lambda ax: plots.command(featured, ax)))
+        )
     if featured.steps.max_loading_percent.notna().any():
-        figures.append(("Loading of lines and transformers", png(lambda ax: plots.loading(results, ax))))
-    figures.append((f"Where the risk is, under {featured.label}", png(lambda ax: plots.feeder(case.net, featured, ax), height=5)))
+        figures.append(
+            ("Loading of lines and transformers", png(lambda ax: plots.loading(results, ax)))
+        )
+    figures.append(
+        (
+            f"Where the risk is, under {featured.label}",
+            png(lambda ax: plots.feeder(case.net, featured, ax), height=5),
+        )
+    )
     return {
         "title": _title(runs[0]),
         "assumptions": case.assumptions,
@@ -154,9 +189,15 @@ def _places(net: pandapowerNet, result: SimulationResult) -> list[dict[str, Any]
     """Return the elements that cut the command or broke a limit most often."""
     elements = result.elements.query("n_binding > 0 or n_violations > 0")
     places = []
-    for (table, index), row in elements.sort_values(["n_binding", "n_violations"], ascending=False)[:6].iterrows():
+    for (table, index), row in elements.sort_values(["n_binding", "n_violations"], ascending=False)[
+        :6
+    ].iterrows():
         name = net[table].at[index, "name"]
-        extreme = f"{row.lowest:.4f} to {row.highest:.4f} pu" if table == "bus" else f"up to {row.highest:.1f} %"
+        extreme = (
+            f"{row.lowest:.4f} to {row.highest:.4f} pu"
+            if table == "bus"
+            else f"up to {row.highest:.1f} %"
+        )
         places.append(
             {
                 "element": f"{table} {index}",

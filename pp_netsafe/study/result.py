@@ -46,7 +46,9 @@ class SimulationResult:
     def summary(self) -> dict[str, Any]:
         """Return the run's figures as plain values, with None where one is undefined."""
         steps, hours = self.steps, len(self.steps) * self.dt_s / 3600
-        asked, given = (steps[name].to_numpy() - self.baseline_mw for name in ("reference_mw", "p_mw"))
+        asked, given = (
+            steps[name].to_numpy() - self.baseline_mw for name in ("reference_mw", "p_mw")
+        )
         figures = {
             "rmse_kw": self.rmse_kw,
             "safety": self.safety,
@@ -67,7 +69,10 @@ class SimulationResult:
         return {
             "policy": self.policy,
             "epsilon": self.epsilon,
-            **{name: float(value) if np.isfinite(value) else None for name, value in figures.items()},
+            **{
+                name: float(value) if np.isfinite(value) else None
+                for name, value in figures.items()
+            },
             "n_steps": len(steps),
             "n_infeasible": int((steps.status == "infeasible").sum()),
             "n_degraded": int(steps.degraded.sum()),
@@ -92,7 +97,8 @@ class Recorder:
     def __init__(self, net: pandapowerNet, plant: Plant) -> None:
         self._plant = plant
         self._index = pd.MultiIndex.from_tuples(
-            [(table, index) for table in _TABLES for index in net[table].index], names=["table", "index"]
+            [(table, index) for table in _TABLES for index in net[table].index],
+            names=["table", "index"],
         )
         self._rows: list[dict[str, Any]] = []
         self._flows: list[dict[str, np.ndarray]] = []
@@ -101,7 +107,9 @@ class Recorder:
         self._n_violations = np.zeros(len(self._index), int)
         self._n_binding: dict[tuple[str | None, int | None], int] = {}
 
-    def add(self, time_s: float, reference_mw: float, decision: Decision, load: Floats, true_risk: float) -> None:
+    def add(
+        self, time_s: float, reference_mw: float, decision: Decision, load: Floats, true_risk: float
+    ) -> None:
         """Record a step that has just been taken, at which the uncontrolled power is `load`."""
         devices, allowed, report = self._plant.devices, decision.command_set, decision.report
         was_on, forced = decision.was_on, decision.prospect.on != decision.was_on
@@ -174,7 +182,9 @@ class Recorder:
         """Return the run by step, and by element."""
         if self._waiting:
             self._solve_waiting()
-        flows = {name: np.concatenate([part[name] for part in self._flows]) for name in self._flows[0]}
+        flows = {
+            name: np.concatenate([part[name] for part in self._flows]) for name in self._flows[0]
+        }
         limits = self._plant.sites.limits
         loading_limit = np.concatenate(list(limits.max_loading_percent.values()))
         elements = {
@@ -192,9 +202,11 @@ class Recorder:
 def is_cut(decision: Decision) -> bool:
     """Return whether the command sits at an end of the set that the utility has moved."""
     allowed, command = decision.command_set, decision.command
-    return bool(allowed.u_max <= command < 1 or -1 < command <= allowed.u_min or (
-        allowed.status == "infeasible" and decision.report is not None
-    ))
+    return bool(
+        allowed.u_max <= command < 1
+        or -1 < command <= allowed.u_min
+        or (allowed.status == "infeasible" and decision.report is not None)
+    )
 
 
 def _share(marked: Bools, among: Bools) -> float:

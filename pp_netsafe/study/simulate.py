@@ -93,7 +93,9 @@ def simulate(
         step = Opf(plant, time_limit_s).step
     else:
         aggregator = aggregator or plant.own_aggregator(net)
-        loop = ClosedLoop(plant, aggregator, utility and utility.bound, settings.seed, loss)
+        loop = ClosedLoop(
+            plant, aggregator, utility.bound if utility else None, settings.seed, loss
+        )
         step = loop.step
         auditor = Auditor(loop, world.process, settings.seed, n_replays) if n_replays else None
     times = np.unique(np.linspace(0, len(reference) - 1, 25).round()) * settings.dt_s
@@ -147,7 +149,7 @@ class World:
         auditor: Auditor | None = None,
         progress: Callable[[], object] | None = None,
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Take one `step` for each value of the reference. Return the run by step and by element."""
+        """Take a `step` for each reference value. Return the run by step and by element."""
         sites, dt_s = self.plant.sites, self.plant.devices.dt_s
         recorder, load = Recorder(self.net, self.plant), self.process.power(sites, -dt_s)
         for count, reference in enumerate(reference_mw.tolist()):

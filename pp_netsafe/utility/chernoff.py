@@ -41,11 +41,13 @@ class _Test:
         return size > chernoff_scenarios(1 - n_unsafe / size, promise.epsilon, promise.beta)
 
     def _sample(self, command: float) -> tuple[int, int]:
-        """Add scenarios until the theorem accepts, or could not even if all up to the cap were safe."""
+        """Add scenarios until the theorem accepts, or no longer can within the cap."""
         n_unsafe = size = 0
         more = math.floor(chernoff_scenarios(1.0, self._promise.epsilon, self._promise.beta)) + 1
         while more > 0:
-            n_unsafe += self._flows.n_unsafe(self._rng.integers(2**32, size=2, dtype=np.uint32), more, command)
+            n_unsafe += self._flows.n_unsafe(
+                self._rng.integers(2**32, size=2, dtype=np.uint32), more, command
+            )
             size, self.n_drawn = size + more, self.n_drawn + more
             if self._proves(n_unsafe, size) or not self._proves(n_unsafe, self._cap):
                 break
@@ -77,7 +79,11 @@ def chernoff_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
     free = feasible and ends[HEAVY] - ends[LIGHT] == 2
     # The test can reject a command whose risk is below ε; an infeasible set still promises nothing.
     above = math.nextafter(promise.epsilon, 1)
-    risk = promise.epsilon if feasible else max(above, risk_limit(*test.seen[ends[only or HEAVY]], promise.beta))
+    risk = (
+        promise.epsilon
+        if feasible
+        else max(above, risk_limit(*test.seen[ends[only or HEAVY]], promise.beta))
+    )
     binding = {
         side: pilot.binding(side, round((side * ends[side] + feasible * RESOLUTION) * pilot.top))
         for side in (HEAVY, LIGHT)

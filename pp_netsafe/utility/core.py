@@ -17,9 +17,9 @@ from pp_netsafe.seeds import Stream, sequence
 from pp_netsafe.utility import certificates
 from pp_netsafe.utility.chernoff import chernoff_bound, default_cap
 from pp_netsafe.utility.exact import WALKS, Promise, exact_bound
+from pp_netsafe.utility.flows import Flows, Workspace
 from pp_netsafe.utility.forecast import Forecast
 from pp_netsafe.utility.loads import LoadModel
-from pp_netsafe.utility.flows import Flows, Workspace
 from pp_netsafe.utility.sites import Sites, active_fleets
 from pp_netsafe.utility.tracker import Digest, Memory, Tracker
 from pp_netsafe.utility.watchdog import DISTRUST_STEPS
@@ -91,7 +91,12 @@ class UtilityCore:
     """The utility's sites and memory."""
 
     def __init__(
-        self, net: pandapowerNet, fleets: Roster, loads: LoadModel | None, limits: Limits, settings: Settings
+        self,
+        net: pandapowerNet,
+        fleets: Roster,
+        loads: LoadModel | None,
+        limits: Limits,
+        settings: Settings,
     ) -> None:
         settings.refuse_clash(loads)
         self.settings, self._loads, self._limits = settings, loads, limits
@@ -120,7 +125,9 @@ class UtilityCore:
     def update_net(self, net: pandapowerNet) -> None:
         """Use the net as it now is. If its fleets have changed, start tracking afresh."""
         fleets = active_fleets(net, tree_of(net))
-        if fleets.same_as(self.sites.fleets) and (self._loads is not None or self.sites.loads.fits(net)):
+        if fleets.same_as(self.sites.fleets) and (
+            self._loads is not None or self.sites.loads.fits(net)
+        ):
             self.sites.update_net(net)
         else:
             self._start(net, fleets, self.memory.step)

@@ -33,7 +33,12 @@ CONCENTRATION = 6.0
 @inlined
 def switch_chances(shares: Floats, site: int, command: float) -> tuple[float, float]:
     """Return the chance that an off device goes on, and that an on device goes off."""
-    w_on, w_off, held_off, held_on = shares[0, site], shares[1, site], shares[2, site], shares[3, site]
+    w_on, w_off, held_off, held_on = (
+        shares[0, site],
+        shares[1, site],
+        shares[2, site],
+        shares[3, site],
+    )
     return (
         w_on + (1 - w_on - held_off) * max(command, 0.0),
         w_off + (1 - w_off - held_on) * max(-command, 0.0),
@@ -42,7 +47,7 @@ def switch_chances(shares: Floats, site: int, command: float) -> tuple[float, fl
 
 @kernel
 def age_scores(sites: Records, belief: Floats, keep: float, common: float, pooled: Bools) -> Floats:
-    """Return the belief one AR(1) step on. At `pooled` sites, the common part is left to a shift."""
+    """Return the belief one AR(1) step on. At `pooled` sites, a shift adds the common part."""
     out = np.empty_like(belief)
     for index in range(len(sites)):
         fresh = max(1 - keep**2 - pooled[index] * common**2, 1e-4)
@@ -68,7 +73,9 @@ def _switch(rows: Floats, chance: float, up: bool, out: Floats) -> None:
         mode = min(int((trials + 1) * chance), trials)
         log_peak = mode * math.log(odds) + trials * math.log1p(-chance)
         if 0 < mode < trials:
-            log_peak += math.lgamma(trials + 1) - math.lgamma(mode + 1) - math.lgamma(trials - mode + 1)
+            log_peak += (
+                math.lgamma(trials + 1) - math.lgamma(mode + 1) - math.lgamma(trials - mode + 1)
+            )
         peak = math.exp(log_peak)
         for way in (1, -1):
             k, mass = mode, peak
@@ -138,20 +145,21 @@ def summarise(sites: Records, belief: Floats) -> Floats:
 
 @inlined
 def reading_noise(site: Records, curve: Floats, part: int, count: float) -> float:
-    """Return the variance of a reading about count·rated + load: which devices are on, and the meter."""
+    """Return a reading's variance about count·rated + load: from ratings, and from the meter."""
     ratings = site.rated_std[part] ** 2 * count * (site.n - count) / max(site.n - 1, 1)
     return ratings + (0.02 * site.rated[0] + 0.002 * abs(curve[len(curve) // 2]) + 1e-6) ** 2
 
 
 @kernel
 def _explain(
-    curve: Floats, rest: float, noise: float, mean: float, variance: float
+    curve: Floats, rest: float, noise: float, mean: float, variance: float, refine: bool
 ) -> tuple[float, float, float, float]:
     """Explain `rest` as load plus noise, given a normal prior on the load's score.
 
     Returns the squared distance, the variance of `rest`, and the score's mean and variance, all
     from the straight piece of the curve that fits best. The search starts where the curve meets
-    `rest` and walks towards the prior's mean.
+    `rest` and walks towards the prior's mean. Where the curve flattens the posterior is wide and
+    skewed, and if the score matters later (`refine`), it is summed over the knots instead.
     """
     last = len(curve) - 2
     rising = curve[last + 1] >= curve[0]
@@ -175,13 +183,30 @@ def _explain(
         elif misfit > best:
             break
     total = best_slope * best_slope * variance + noise
-    return best, total, best_score, variance * noise / total
+    if not refine or variance * noise / total < (SCORE_STEP / 2) ** 2:
+        return best, total, best_score, variance * noise / total
+    mass = first = second = 0.0
+    for knot in range(len(curve)):
+        score = knot * SCORE_STEP - SCORE_LIMIT
+        excess = (rest - curve[knot]) ** 2 / noise + (score - mean) ** 2 / variance - best
+        if excess < 16:
+            weight = math.exp(-max(excess, -16) / 2)
+            mass, first, second = mass + weight, first + weight * score, second + weight * score**2
+    if mass < 0.1:
+        return best, total, best_score, variance * noise / total
+    total = 2 * math.pi * variance * noise / (mass * SCORE_STEP) ** 2
+    return (
+        best,
+        total,
+        first / mass,
+        max(second / mass - (first / mass) ** 2, (SCORE_STEP / 2) ** 2),
+    )
 
 
 @kernel
 def _weigh(
     site: Records, prior: Floats, p_curve: Floats, q_curve: Floats, p: float, q: float,
-    shift: float, use_q: bool, out: Floats,
+    shift: float, use_q: bool, refine: bool, out: Floats,
 ) -> float:  # fmt: skip
     """Apply Bayes' rule to one site. Return the squared distance of the best explanation."""
     nearest, most = np.inf, -np.inf
@@ -200,10 +225,16 @@ def _weigh(
             mean = prior[count, 1 + part] / mass
             variance = max(prior[count, 3 + part] / mass - mean * mean, 1e-9)
             rest, noise = total - count * site.rated[part], reading_noise(site, curve, part, count)
-            misfit, width, score, variance = _explain(curve, rest, noise, mean + shift, variance)
+            misfit, width, score, variance = _explain(
+                curve, rest, noise, mean + shift, variance, refine
+            )
             out[count, 1 + part], out[count, 3 + part] = score, score * score + variance
             if part == 0 or use_q:
-                distance, log_weight, spread = distance + misfit, log_weight - misfit / 2, spread * width
+                distance, log_weight, spread = (
+                    distance + misfit,
+                    log_weight - misfit / 2,
+                    spread * width,
+                )
         out[count, 0] = log_weight - math.log(spread) / 2
         nearest, most = min(nearest, distance), max(most, out[count, 0])
     total_mass = 0.0
@@ -220,7 +251,7 @@ def _weigh(
 @kernel
 def update(
     sites: Records, prior: Floats, blank: Floats, table: Floats, power: Floats, shift: float,
-    use_q: bool, unexplained: Bools,
+    use_q: bool, refine: bool, unexplained: Bools,
 ) -> Floats:  # fmt: skip
     """Return the belief after a reading, with the load sites' scores moved by a common `shift`.
 
@@ -234,9 +265,15 @@ def update(
             continue
         own = slice(site.first, site.first + site.n + 1)
         p_curve, q_curve, moved = table[0, index], table[1, index], 0.0 if site.is_sgen else shift
-        if _weigh(site, prior[own], p_curve, q_curve, p, q, moved, use_q, out[own]) < _SURPRISING:
+        if (
+            _weigh(site, prior[own], p_curve, q_curve, p, q, moved, use_q, refine, out[own])
+            < _SURPRISING
+        ):
             continue
-        if _weigh(site, blank[own], p_curve, q_curve, p, q, 0.0, use_q, out[own]) >= _UNEXPLAINED:
+        if (
+            _weigh(site, blank[own], p_curve, q_curve, p, q, 0.0, use_q, refine, out[own])
+            >= _UNEXPLAINED
+        ):
             unexplained[index] = True
             out[own] = prior[own]
     return out

@@ -74,14 +74,16 @@ class Estimator:
         else:
             prior = counts.reset_counts(meters, prior, np.nan)
         find_duty = switching is None and not flat
-        points, surprise = pooling.hypotheses(meters, prior, table, power, pooled, common, find_duty)
+        points, surprise = pooling.hypotheses(
+            meters, prior, table, power, pooled, common, find_duty
+        )
         unexplained = np.zeros(len(pooled), bool)
         # Where q follows p, it says nothing new about the count.
-        use_q = dependence.pq_correlation == 0
+        use_q, refine = dependence.pq_correlation == 0, dependence.persistence > 0
         beliefs = [
             counts.update(
                 meters, counts.reset_counts(meters, prior, duty) if find_duty else prior,
-                self.blank, table, power, shift, use_q, unexplained,
+                self.blank, table, power, shift, use_q, refine, unexplained,
             )
             for duty, shift in points.tolist()
         ]  # fmt: skip

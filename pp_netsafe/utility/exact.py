@@ -102,7 +102,9 @@ def exact_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
     sides = (only,) if only else (HEAVY, LIGHT)
     if feasible:
         free = reach[HEAVY] == reach[LIGHT] == top
-        n_unsafe = min(allowed, sum(int(sample.unsafe(s, top).sum()) for s in sides)) if free else allowed
+        n_unsafe = (
+            min(allowed, sum(int(sample.unsafe(s, top).sum()) for s in sides)) if free else allowed
+        )
         binding = {side: sample.binding(side, reach[side] + 1) for side in sides}
     else:
         reach = {HEAVY: anchor, LIGHT: -anchor}
@@ -162,5 +164,3 @@ def _walk(sample: Sample, side: int, start: int, allowed: int) -> int:
             passed = sample.count(side * middle) <= allowed
             position, failed = (middle, failed) if passed else (position, middle)
     return position
-
-

@@ -78,7 +78,9 @@ class FittedLoads(LoadModel):
             dependence.add(residual, self.spread[row].mean())
         self.mean -= fleet_mw
         self.persistence, self.correlation = dependence.result()
-        self.q_per_p = np.divide(self.q_mvar, self.p_mw, out=np.zeros(len(self.bus)), where=self.p_mw != 0)
+        self.q_per_p = np.divide(
+            self.q_mvar, self.p_mw, out=np.zeros(len(self.bus)), where=self.p_mw != 0
+        )
 
     def _match(self, net: pandapowerNet, labels: list[object], way: str | None) -> Ints:
         """Return each meter's site. Unmetered loads are named in a warning."""
@@ -88,13 +90,13 @@ class FittedLoads(LoadModel):
         site = pd.Index(self.bus[~self.is_sgen]).get_indexer(bus)
         if (site < 0).any():
             raise InputError(
-                f"Meter {listed(np.array(labels)[site < 0])} is at bus {listed(bus[site < 0])}, which "
-                "has no load. Add a load there, or drop the meter."
+                f"Meter {listed(np.array(labels)[site < 0])} is at bus {listed(bus[site < 0])}, "
+                "which has no load. Add a load there, or drop the meter."
             )
         active = own[own.in_service]
         if table == "load" and len(left := active.index[active.bus.isin(bus)].difference(index)):
             raise InputError(
-                f"net.load row {listed(left)} has no meter, but shares its bus with a load that has. "
+                f"net.load row {listed(left)} has no meter, but another load at its bus has. "
                 "Add its meter, or label the meters by bus."
             )
         if len(unmetered := np.setdiff1d(active.bus, bus)):
@@ -109,9 +111,14 @@ class FittedLoads(LoadModel):
         share = truncated_normal(scores, 1.0, _UNMETERED_STD, 0.0, np.inf)
         p_mw, q_mvar = np.outer(self.p_mw, share), np.outer(self.q_mvar, share)
         place = (self.start_s + time_s) / DAY_S * _SLOTS - 0.5
-        slots, weight = np.floor([place, place + 1]).astype(int) % _SLOTS, [1 - place % 1, place % 1]
+        slots, weight = (
+            np.floor([place, place + 1]).astype(int) % _SLOTS,
+            [1 - place % 1, place % 1],
+        )
         # Each knot's weight at each score: one interpolation for all sites.
-        knots = np.maximum(1 - abs(np.clip(scores, *SCORES[[0, -1]]) - SCORES[:, None]) / np.diff(SCORES)[0], 0)
+        knots = np.maximum(
+            1 - abs(np.clip(scores, *SCORES[[0, -1]]) - SCORES[:, None]) / np.diff(SCORES)[0], 0
+        )
         mean, spread = (part[:, slots] @ weight for part in (self.mean, self.spread))
         p_mw[self.metered] = mean[:, None] + spread[:, None] * (self.shape @ knots)
         q_mvar[self.metered] = p_mw[self.metered] * self.q_per_p[self.metered, None]
@@ -120,7 +127,9 @@ class FittedLoads(LoadModel):
 
 def _interval_s(history: pd.DataFrame) -> float:
     if not isinstance(history, pd.DataFrame) or not isinstance(history.index, pd.DatetimeIndex):
-        raise InputError("history must be a DataFrame indexed by time, as read_meter_history returns.")
+        raise InputError(
+            "history must be a DataFrame indexed by time, as read_meter_history returns."
+        )
     steps = np.unique(np.diff(history.index.to_numpy("datetime64[ns]")) / np.timedelta64(1, "s"))
     if len(steps) != 1 or not 0 < steps[0] <= 3600 or not history.shape[1]:
         raise InputError(
@@ -131,7 +140,7 @@ def _interval_s(history: pd.DataFrame) -> float:
 
 
 def _total(meters: pd.DataFrame) -> Floats:
-    """Return the meters' sum. A gap in one leaves a gap, unless it has under a fifth of the load."""
+    """Return the meters' sum. Gaps take the meter's mean, up to a fifth of the usual load."""
     try:
         values = meters.to_numpy(float, na_value=np.nan, copy=True)
     except (TypeError, ValueError):
@@ -139,7 +148,9 @@ def _total(meters: pd.DataFrame) -> Floats:
     gaps = ~np.isfinite(values)
     values[gaps] = 0.0
     usual = values.sum(axis=0) / np.maximum((~gaps).sum(axis=0), 1)
-    lacking = (gaps @ abs(usual) > 0.2 * abs(usual).sum()) | gaps.all(axis=1) | gaps.all(axis=0).any()
+    lacking = (
+        (gaps @ abs(usual) > 0.2 * abs(usual).sum()) | gaps.all(axis=1) | gaps.all(axis=0).any()
+    )
     return np.where(lacking, np.nan, values.sum(axis=1) + gaps @ usual)
 
 
@@ -179,10 +190,14 @@ def _shape(residual: Floats) -> Floats:
     reach = max(-special.ndtri(_LEAST_TAIL_SAMPLES / len(ordered)), 1.0)
 
     def at(scores: Floats) -> Floats:
-        return np.interp(special.ndtr(scores) * len(ordered) - 0.5, np.arange(len(ordered)), ordered)
+        return np.interp(
+            special.ndtr(scores) * len(ordered) - 0.5, np.arange(len(ordered)), ordered
+        )
 
     low, inner_low, inner_high, high = at(np.array([-reach, 1 - reach, reach - 1, reach]))
-    beyond = np.maximum(abs(SCORES) - reach, 0) * np.where(SCORES > 0, high - inner_high, low - inner_low)
+    beyond = np.maximum(abs(SCORES) - reach, 0) * np.where(
+        SCORES > 0, high - inner_high, low - inner_low
+    )
     return at(np.clip(SCORES, -reach, reach)) + beyond
 
 
@@ -197,11 +212,15 @@ class _Dependence:
     def add(self, residual: Floats, weight: float) -> None:
         read = ~np.isnan(residual)
         score = np.zeros(len(residual))
-        score[read] = special.ndtri((pd.Series(residual[read]).rank().to_numpy() - 0.5) / read.sum())
+        score[read] = special.ndtri(
+            (pd.Series(residual[read]).rank().to_numpy() - 0.5) / read.sum()
+        )
         if score.any():
             score /= score[read].std()
             self._sums += [weight * score, weight * read, weight**2 * read, (weight * score) ** 2]
-            self._lagged += weight * (score[1:] @ score[:-1]) / max((read[1:] & read[:-1]).sum(), 1)
+            self._lagged += (
+                weight * float(score[1:] @ score[:-1]) / max(int((read[1:] & read[:-1]).sum()), 1)
+            )
             self._weight += weight
 
     def result(self) -> tuple[float, float]:

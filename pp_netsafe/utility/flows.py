@@ -49,14 +49,21 @@ class Flows:
     def job(self, side: int, worker: int = 0) -> verdicts.Job:
         """Return what the kernels need to solve scenarios from `side`'s outlook."""
         sites, bench = self._sites, self._workspace.of(worker, self._n_rows)
-        return sites.grid, sites.narrow_grid, self._rounding, self._voltage, self.outlooks[side], bench
+        return (
+            sites.grid,
+            sites.narrow_grid,
+            self._rounding,
+            self._voltage,
+            self.outlooks[side],
+            bench,
+        )
 
     def is_threaded(self, n_scenarios: int) -> bool:
         """Return whether a pass over that many scenarios runs on several threads."""
         return workers_for(n_scenarios, self._work) > 1
 
     def solve(self, side: int, keys: Ints, numbers: Ints, command: float, out: Floats) -> None:
-        """Write both margins of the scenarios `numbers`, from `side`'s outlook, to `out[:, numbers]`."""
+        """Write the margins of scenarios `numbers`, from `side`'s outlook, to `out[:, numbers]`."""
 
         def task(worker: int, first: int, stop: int) -> None:
             job = self.job(side, worker)
@@ -78,7 +85,7 @@ class Flows:
         return out
 
     def solved_margins(self, keys: Ints, size: int, command: float) -> Floats:
-        """Return `margins` a block at a time: not screened, and the same on any number of threads."""
+        """Return `margins` a block at a time, so that their values do not depend on threads."""
         out, result = np.empty((2, size)), np.empty((2, size))
         for row, side in enumerate((HEAVY, LIGHT)):
             if side == HEAVY or not self.is_shared:

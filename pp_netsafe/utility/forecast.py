@@ -40,7 +40,7 @@ class Forecast:
         return cls(power, std**2, np.array(total), 0)
 
     def table(self, given_share: float | None) -> Floats:
-        """Return the next power at each of SCORES. The deviation is `given_share` of it, or learnt."""
+        """Return the next power at SCORES. Its deviation is `given_share` of it, or learnt."""
         size = abs(self.mean)
         std = np.sqrt(self.variance) if given_share is None else given_share * size
         floor = _LEAST_SHARE * np.hypot(*self.mean) + 1e-6
@@ -50,7 +50,10 @@ class Forecast:
         """Return the correlation between sites that explains the error of their sum."""
         found = [0.0]
         for kind, total in zip((~is_sgen, is_sgen), self.total_variance, strict=True):
-            alone, together = self.variance[0, kind].sum(), np.sqrt(self.variance[0, kind]).sum() ** 2
+            alone, together = (
+                self.variance[0, kind].sum(),
+                np.sqrt(self.variance[0, kind]).sum() ** 2,
+            )
             if together > alone * 1.001:
                 found.append((total - alone) / (together - alone))
         return min(max(found), 0.99)

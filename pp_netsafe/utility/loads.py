@@ -97,13 +97,13 @@ class LoadModel(JSONSerializableClass):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the model for `pandapower.to_json`."""
-        return stored.pack(vars(self))
+        return stored.pack(self.__dict__)
 
     @classmethod
     def from_dict(cls, packed: dict[str, Any]) -> "LoadModel":
         """Read what `to_dict` wrote."""
         model = cls.__new__(cls)
-        vars(model).update(stored.unpack(packed))
+        model.__dict__.update(stored.unpack(packed))
         return model
 
     def __repr__(self) -> str:

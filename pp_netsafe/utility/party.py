@@ -81,8 +81,8 @@ class Utility:
         The columns are `safety` and its confidence limits `low` and `high`, which hold together at
         1 − beta for each command. The utility's state does not change.
         """
-        wanted = np.linspace(-1, 1, 101) if commands is None else np.ravel(commands)
-        wanted = [checks.number("A command", command, -1, 1) for command in wanted.tolist()]
+        given = np.linspace(-1, 1, 101) if commands is None else np.ravel(commands)
+        wanted = [checks.number("A command", command, -1, 1) for command in given.tolist()]
         size = checks.whole("n_scenarios", n_scenarios, 1, MAX_SCENARIOS)
         flows, keys = self._core.preview(*self._by_site(reading, report))
         beta, rows = self._core.settings.beta / 2, []
@@ -92,7 +92,9 @@ class Utility:
             rows.append((n_safe / size, low, risk_limit(n_safe, size, beta)))
         return pd.DataFrame(rows, pd.Index(wanted, name="command"), ["safety", "low", "high"])
 
-    def _by_site(self, reading: MeterReading, report: FleetReport) -> tuple[float, Floats, FleetReport]:
+    def _by_site(
+        self, reading: MeterReading, report: FleetReport
+    ) -> tuple[float, Floats, FleetReport]:
         if not isinstance(reading, MeterReading) or not isinstance(report, FleetReport):
             raise InputError("Pass a MeterReading and then a FleetReport.")
         return reading.time_s, self._core.sites.metered(reading), report

@@ -27,7 +27,9 @@ def _at(curve: Floats, score: float) -> float:
 
 
 @kernel
-def _expect(site: Records, curve: Floats, summary: Floats, shift: float) -> tuple[float, float, float]:
+def _expect(
+    site: Records, curve: Floats, summary: Floats, shift: float
+) -> tuple[float, float, float]:
     """Return the mean and the variance of a site's p, and its slope in the load's score."""
     count, count_variance, score, score_variance, covariance = summary
     std, mean, square, slope = math.sqrt(score_variance), 0.0, 0.0, 0.0
@@ -68,14 +70,24 @@ def hypotheses(
             if find_duty:
                 middling = min(max(_duty(x), 0.1), 0.9)
                 summary[0, index] = n * _duty(x)
-                summary[1, index] = n * middling * (1 - middling) * (n + CONCENTRATION) / (1 + CONCENTRATION)
+                summary[1, index] = (
+                    n * middling * (1 - middling) * (n + CONCENTRATION) / (1 + CONCENTRATION)
+                )
             mean, variance, slope = _expect(site, table[0, index], summary[:, index], common * y)
             by_x, by_y = find_duty * _DUTY_STD * n * site.rated[0], common * slope
             miss = power[0, index] - mean
             missed, apart, together = missed + miss, apart + variance, together + by_y
             reach = _WILD * math.sqrt(variance + by_x**2 + by_y**2)
-            miss = min(max(miss, -reach), reach) + by_x * (_duty(x) - _DUTY_MEAN) / _DUTY_STD + by_y * y
-            xx, xy, yy = xx + by_x**2 / variance, xy + by_x * by_y / variance, yy + by_y**2 / variance
+            miss = (
+                min(max(miss, -reach), reach)
+                + by_x * (_duty(x) - _DUTY_MEAN) / _DUTY_STD
+                + by_y * y
+            )
+            xx, xy, yy = (
+                xx + by_x**2 / variance,
+                xy + by_x * by_y / variance,
+                yy + by_y**2 / variance,
+            )
             pull_x, pull_y = pull_x + by_x * miss / variance, pull_y + by_y * miss / variance
         if turn == 0:
             surprise = missed / math.sqrt(apart + together**2)

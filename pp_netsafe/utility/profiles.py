@@ -46,9 +46,14 @@ class ProfileLoads(LoadModel):
         persistence: float = 0.0,
     ) -> None:
         super().__init__(net, correlation=correlation, persistence=persistence, pq_correlation=1.0)
-        self.step_s, self.start_s = checks.positive("step_s", step_s), checks.number("start_s", start_s, 0)
+        self.step_s, self.start_s = (
+            checks.positive("step_s", step_s),
+            checks.number("start_s", start_s, 0),
+        )
         self.log_std = float(np.sqrt(np.log1p(checks.number("std", std, 0) ** 2)))
-        sources = list(_given(profiles) if profiles is not None else _simbench(net) or _controlled(net))
+        sources = list(
+            _given(profiles) if profiles is not None else _simbench(net) or _controlled(net)
+        )
         if not sources:
             raise InputError(
                 "There are no profiles of loads or static generators. Pass profiles, or use a net "
@@ -56,12 +61,15 @@ class ProfileLoads(LoadModel):
             )
         # The forecast is `steady` plus, for each term, weight · curves[:, curve] at one cell.
         self.steady = np.concatenate([self.p_mw, self.q_mvar])
-        curves, terms = [], []
+        curves: list[Floats] = []
+        terms = []
         for (table, column), frame, driver, factor in sources:
             covered = uncontrolled_rows(net, table)
             place = net[table].index[covered].get_indexer(driver.index)
             if len(unknown := driver.index.difference(net[table].index)):
-                raise InputError(f"The profiles name {rows(table, unknown)}, which is not in the net.")
+                raise InputError(
+                    f"The profiles name {rows(table, unknown)}, which is not in the net."
+                )
             driver, place = driver[place >= 0], place[place >= 0]  # a fleet's row has no profile
             if len(absent := pd.Index(driver.unique()).difference(frame.columns)):
                 raise InputError(f"There is no profile {listed(absent)} for net.{table}. Add it.")
@@ -70,12 +78,16 @@ class ProfileLoads(LoadModel):
             cell = self.site_of_row(table)[place] + is_q * len(self.bus)
             now = set_power(net, table)[covered[place]]
             np.subtract.at(self.steady, cell, now.imag if is_q else now.real)
-            weight = scaling(net, table)[covered[place]] * pd.Series(factor, driver.index).to_numpy(float)
+            weight = scaling(net, table)[covered[place]] * pd.Series(factor, driver.index).to_numpy(
+                float
+            )
             terms.append((cell, curve + sum(part.shape[1] for part in curves), weight))
             curves.append(_finite(frame[names], table, column))
         length = min(len(part) for part in curves)
         self.curves = np.hstack([part[:length] for part in curves])
-        self.cell, self.curve, self.weight = (np.concatenate(part) for part in zip(*terms, strict=True))
+        self.cell, self.curve, self.weight = (
+            np.concatenate(part) for part in zip(*terms, strict=True)
+        )
 
     def quantiles(self, time_s: float, scores: Floats) -> tuple[Floats, Floats]:
         place, last = max((self.start_s + time_s) / self.step_s, 0.0), len(self.curves) - 1
@@ -85,8 +97,12 @@ class ProfileLoads(LoadModel):
                 f"{time_s:g} s is needed. Shorten the run, or check step_s and start_s."
             )
         row = min(int(place), last)
-        now = self.curves[row] + (place - row) * (self.curves[min(row + 1, last)] - self.curves[row])
-        forecast = self.steady + np.bincount(self.cell, self.weight * now[self.curve], len(self.steady))
+        now = self.curves[row] + (place - row) * (
+            self.curves[min(row + 1, last)] - self.curves[row]
+        )
+        forecast = self.steady + np.bincount(
+            self.cell, self.weight * now[self.curve], len(self.steady)
+        )
         power = np.outer(forecast, np.exp(self.log_std * scores - self.log_std**2 / 2))
         return power[: len(self.bus)], power[len(self.bus) :]
 
@@ -121,7 +137,9 @@ def _simbench(net: pandapowerNet) -> list[Source]:
             sources.append((("load", column), tables["load"], named + suffix, net.load[column]))
     generation = [tables[name] for name in ("renewables", "powerplants") if name in tables]
     if generation and "profile" in net.sgen and len(net.sgen):
-        frame = pd.concat([part.drop(columns="time", errors="ignore") for part in generation], axis=1)
+        frame = pd.concat(
+            [part.drop(columns="time", errors="ignore") for part in generation], axis=1
+        )
         sources.append((("sgen", "p_mw"), frame, net.sgen.profile.dropna(), net.sgen.p_mw))
     return sources
 
@@ -129,7 +147,11 @@ def _simbench(net: pandapowerNet) -> list[Source]:
 def _controlled(net: pandapowerNet) -> Iterator[Source]:
     for control in net.controller["object"][net.controller.in_service.astype(bool)]:
         frame = getattr(getattr(control, "data_source", None), "df", None)
-        if isinstance(control, ConstControl) and frame is not None and (key := (control.element, control.variable)) in _KEYS:
+        if (
+            isinstance(control, ConstControl)
+            and frame is not None
+            and (key := (control.element, control.variable)) in _KEYS
+        ):
             index = np.ravel(control.element_index)
             names = np.broadcast_to(np.array(control.profile_name, object), index.shape)
             yield key, frame, pd.Series(names, index), float(control.scale_factor)

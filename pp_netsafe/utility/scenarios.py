@@ -61,7 +61,9 @@ def straight_pieces(table: Floats) -> Any:
         for site in range(table.shape[1]):
             for knot in range(table.shape[2] - 1):
                 halves[part, site, 2 * knot] = table[part, site, knot]
-                halves[part, site, 2 * knot + 1] = table[part, site, knot + 1] - table[part, site, knot]
+                halves[part, site, 2 * knot + 1] = (
+                    table[part, site, knot + 1] - table[part, site, knot]
+                )
     return pieces
 
 
@@ -85,7 +87,10 @@ def lay_out(
                 atom, size = atoms[size], size + 1
                 atom.below, atom.count = round(below * 2**_PICK_BITS), count
                 atom.score[0], atom.score[1] = keep[index] * z_p / mass, keep[index] * z_q / mass
-                doubt_p, doubt_q = doubt_p + square_p - z_p**2 / mass, doubt_q + square_q - z_q**2 / mass
+                doubt_p, doubt_q = (
+                    doubt_p + square_p - z_p**2 / mass,
+                    doubt_q + square_q - z_q**2 / mass,
+                )
             below += mass
         site.stop_atom, site.common = size, np.sqrt(fresh * correlation)
         site.own[0] = np.sqrt(fresh * (1 - correlation) + (1 - fresh) * max(doubt_p, 0.0))
@@ -94,7 +99,9 @@ def lay_out(
 
 
 @inlined
-def _draw_scores(site: Records, first: Records, draw: Records, key: np.uint32, counter: int) -> None:
+def _draw_scores(
+    site: Records, first: Records, draw: Records, key: np.uint32, counter: int
+) -> None:
     """Draw the next scores, as if the site had its `first` count."""
     one, two = keyed(key, counter), keyed(key, counter + 1)
     tie = site.pq_correlation
@@ -119,7 +126,9 @@ def _draw_count(site: Records, atoms: Records, draw: Records, word: np.uint32) -
     for lane in range(LANES):
         own = bits(draw.scenario[lane], word)
         shared = I32(draw.shared_pick[lane] ^ mirror)
-        draw.pick[lane] = shared if I32(own & U32(_COIN_TOP)) < joins else I32(own >> U32(32 - _PICK_BITS))
+        draw.pick[lane] = (
+            shared if I32(own & U32(_COIN_TOP)) < joins else I32(own >> U32(32 - _PICK_BITS))
+        )
         draw.count[lane] = lowest
     for index in range(site.first_atom + 1, site.stop_atom):
         atom, before = atoms[index], atoms[index - 1]
@@ -134,7 +143,9 @@ def _draw_count(site: Records, atoms: Records, draw: Records, word: np.uint32) -
 
 
 @kernel
-def _switch_devices(draw: Records, key: np.uint32, counter: int, n: int, on: float, off: float) -> None:
+def _switch_devices(
+    draw: Records, key: np.uint32, counter: int, n: int, on: float, off: float
+) -> None:
     """Count the devices that are on next. The first `count` of them are on now."""
     # A device is on next if its draw is above its mode's bar. Two 16-bit draws share a word.
     bar_on, bar_off = I32(round(off * 2**16) - 1), I32(round((1 - on) * 2**16) - 1)
@@ -175,7 +186,12 @@ def _read_pieces(draw: Records) -> None:
 def _add_fleet(site: Records, draw: Records, word: np.uint32) -> None:
     """Add the power of the devices that are on. Which ones they are adds noise."""
     n, per_pair = F32(site.n), F32(1 / max(site.n - 1, 1))
-    rated_p, rated_q, std_p, std_q = site.rated[0], site.rated[1], site.rated_std[0], site.rated_std[1]
+    rated_p, rated_q, std_p, std_q = (
+        site.rated[0],
+        site.rated[1],
+        site.rated_std[0],
+        site.rated_std[1],
+    )
     for lane in range(LANES):
         count = F32(draw.next_count[lane])
         which = bell(bits(draw.scenario[lane], word)) * np.sqrt(count * (n - count) * per_pair)

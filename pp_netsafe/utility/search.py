@@ -35,7 +35,9 @@ def solve(job: Any, keys: Ints, scenarios: Ints, command: float, margins: Floats
 
 
 @overload(solve)
-def _compiled_solve(job: Any, keys: Any, scenarios: Any, command: Any, margins: Any) -> Callable[..., None]:
+def _compiled_solve(
+    job: Any, keys: Any, scenarios: Any, command: Any, margins: Any
+) -> Callable[..., None]:
     def direct(job: Any, keys: Any, scenarios: Any, command: Any, margins: Any) -> None:
         verdicts.evaluate(job, keys, scenarios, command, margins)
 

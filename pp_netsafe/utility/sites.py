@@ -40,17 +40,21 @@ def require_fleets(net: pandapowerNet) -> Roster:
         )
     if not len(active):
         raise InputError(
-            "The net has no fleet in service. Add some with populate_tcl_fleets or create_tcl_fleet."
+            "The net has no fleet in service. Add some: populate_tcl_fleets or create_tcl_fleet."
         )
     return active
 
 
 class Sites:
-    """Sites and their fleets. The fleets at one bus count as one, as the meter sees only the sum."""
+    """Sites and their fleets. Those at one bus count as one, as the meter sees their sum."""
 
-    def __init__(self, net: pandapowerNet, loads: LoadModel, fleets: Roster, limits: Limits) -> None:
+    def __init__(
+        self, net: pandapowerNet, loads: LoadModel, fleets: Roster, limits: Limits
+    ) -> None:
         if not isinstance(loads, LoadModel):
-            raise InputError(f"loads is a {type(loads).__name__}; pass a model such as NormalLoads.")
+            raise InputError(
+                f"loads is a {type(loads).__name__}; pass a model such as NormalLoads."
+            )
         self.loads, self.fleets, self._limits = loads, fleets, limits
         own = np.setdiff1d(fleets.bus, loads.bus[~loads.is_sgen])
         self.bus = np.concatenate([loads.bus, own])
@@ -84,7 +88,9 @@ class Sites:
             self.tree, self._bus_index = tree, net.bus.index
             at = net.bus.index.get_indexer(self.bus)
             if (at < 0).any():
-                raise InputError(f"A load or sgen is at bus {listed(self.bus[at < 0])}, not in net.bus.")
+                raise InputError(
+                    f"A load or sgen is at bus {listed(self.bus[at < 0])}, not in net.bus."
+                )
             self.node = tree.topology.node_of_bus[at]
             rated = (self.rated[0] + 1j * self.rated[1]) * self.n_devices
             caps = self.limits.caps(sum_at(self.node, rated, len(tree.nodes)))
@@ -96,7 +102,7 @@ class Sites:
         return len(self.bus)
 
     def _sum(self, by_fleet: Floats | Ints) -> Floats:
-        return np.bincount(self.site_of_fleet, by_fleet, len(self))
+        return np.bincount(self.site_of_fleet, by_fleet, len(self)).astype(float)
 
     def padded(self, by_model_site: tuple[Floats, Floats] | Floats) -> Floats:
         """Return a load model's (p, q) over all sites, with generation negative."""
@@ -139,7 +145,7 @@ class Sites:
         return power * self.sign
 
     def _find(self, name: str, buses: pd.Index, is_sgen: bool) -> tuple[Ints, Ints]:
-        """Return the sites that `buses` has, and where. Readings repeat their buses, so it is kept."""
+        """Return the sites that `buses` has, and where. The answer is kept for the next step."""
         if is_sgen not in self._places or not buses.equals(self._places[is_sgen][0]):
             if len(unknown := buses[self._bus_index.get_indexer(buses) < 0]):
                 raise InputError(f"{name} has bus {listed(unknown)}, which is not in net.bus.")

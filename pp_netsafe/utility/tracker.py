@@ -40,7 +40,8 @@ class Memory:
     def from_state(cls, state: dict[str, Any]) -> "Memory":
         """Read what `to_state` wrote."""
         forecast = state["forecast"] and Forecast(**state["forecast"])
-        return cls(**state | {"forecast": forecast, "watchdog": Watchdog(**state["watchdog"])})
+        parts: dict[str, Any] = {"forecast": forecast, "watchdog": Watchdog(**state["watchdog"])}
+        return cls(**state | parts)
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,9 @@ class Digest:
 class Tracker:
     """Steps a `Memory` on. It keeps no state of its own, so a step can be tried and dropped."""
 
-    def __init__(self, sites: Sites, dt_s: float, *, flat: bool, forecast_std: float | None) -> None:
+    def __init__(
+        self, sites: Sites, dt_s: float, *, flat: bool, forecast_std: float | None
+    ) -> None:
         self.estimator = Estimator(sites)
         self._sites, self._dt_s, self._flat, self._forecast_std = sites, dt_s, flat, forecast_std
 
@@ -76,7 +79,9 @@ class Tracker:
 
         estimate = self._estimate(memory, table, power, report, elapsed_s)
         low, high = memory.allowed
-        follows = report.command is not None and memory.time_s is not None and elapsed_s < 1.5 * dt_s
+        follows = (
+            report.command is not None and memory.time_s is not None and elapsed_s < 1.5 * dt_s
+        )
         disobeyed = follows and not low - 1e-9 <= report.command <= high + 1e-9  # type: ignore[operator]
         # A forecast that follows the meters cannot tell a false report from a change of load.
         checkable = memory.forecast is None and not estimate.unexplained.any()
@@ -86,7 +91,10 @@ class Tracker:
             estimate = self._estimate(memory, table, power, report, elapsed_s)
         if watchdog.distrust:
             notes.append("the command was outside the set" if disobeyed else MISREPORT)
-        for doubtful, words in ((unread & ~stale, "no reading at"), (estimate.unexplained, "no count explains")):
+        for doubtful, words in (
+            (unread & ~stale, "no reading at"),
+            (estimate.unexplained, "no count explains"),
+        ):
             if doubtful.any():
                 notes.append(f"{words} bus {listed(sites.bus[doubtful])}")
 
@@ -108,7 +116,10 @@ class Tracker:
     def _screen(self, power: Floats, table: Floats, stale: bool) -> tuple[Floats, Bools, Bools]:
         """Return the usable reading, the sites that it lacks, and generation that has no meter."""
         sites = self._sites
-        absent = ~(abs(power) < _LARGEST_READING_MW).all(axis=0)
+        plausible = abs(power) < _LARGEST_READING_MW
+        absent = ~(plausible[0] & plausible[1])
+        if not (stale or absent.any() or sites.node.min() < 0):
+            return power, absent, absent
         unmetered = sites.is_sgen & absent[sites.is_sgen].all()
         absent |= stale | (sites.node < 0)
         unread = absent & ~unmetered & (sites.node >= 0)
@@ -160,11 +171,13 @@ class Tracker:
         for side in (HEAVY, LIGHT):
             # A forecast has already moved to the reading, so the excess is measured from there.
             belief, offset = assume_worst(
-                self._sites, self.estimator, estimate.belief, next_table if memory.forecast else table,
-                power, unread, estimate.unexplained, side,
+                self._sites, self.estimator, estimate.belief,
+                next_table if memory.forecast else table, power, unread, estimate.unexplained, side,
             )  # fmt: skip
             shares = memory.shares
             if memory.watchdog.distrust:  # keep only the claims that make this side worse
-                shares = shares * np.array([[1], [0], [0], [1]] if side == HEAVY else [[0], [1], [1], [0]])
+                shares = shares * np.array(
+                    [[1], [0], [0], [1]] if side == HEAVY else [[0], [1], [1], [0]]
+                )
             outlooks[side] = outlook(belief, shares, offset)
         return outlooks

@@ -27,7 +27,9 @@ _CHEAPER_TO_DEFER = LANES // 16  # lanes in doubt, against one more sweep of the
 def _is_shrinking(progress: Records, lane: int, rounding: np.float32) -> bool:
     """Whether all further steps add up to less than half of the last one."""
     step = progress.step[lane]
-    return (step < np.float32(1e-3)) & (step < progress.previous[lane] * np.float32(0.25) + rounding)
+    return (step < np.float32(1e-3)) & (
+        step < progress.previous[lane] * np.float32(0.25) + rounding
+    )
 
 
 @inlined
@@ -107,7 +109,10 @@ def evaluate(job: Job, keys: Ints, scenarios: Ints, command: float, margins: Flo
         draw_block(outlook, keys, some, command, draw, block)
         judge(grid, voltage, block, progress)
         for lane in range(len(some)):
-            margins[0, some[lane]], margins[1, some[lane]] = progress.heavy[lane], progress.light[lane]
+            margins[0, some[lane]], margins[1, some[lane]] = (
+                progress.heavy[lane],
+                progress.light[lane],
+            )
     if 0 < len(scenarios) <= LANES:
         _mean_voltage(grid[0], block, voltage)
 

@@ -1,0 +1,211 @@
+"""The paper's Table I beside ours, and the audit of ε, over several days and seeds.
+
+    python benchmarks/evidence.py --signal DAY.csv ... [--net case.m] [--seeds 5] [--out DIR]
+
+Without --signal the days are synthetic. Each run is kept in DIR, so the command can be repeated to
+go on. It writes tables.md and the paper's figures there.
+"""
+
+import argparse
+import json
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numba
+import numpy as np
+import pandas as pd
+from scipy import stats
+from yardstick import simulate_knowing_states
+
+import pp_netsafe as ns
+from pp_netsafe.study import case as cases
+from pp_netsafe.study.report import png
+
+PUBLISHED = {
+    "tracking": (77.05, 0.908),
+    "OPF": (168.3, 1.00),
+    "paper's method, ε 0.05": (102.8, 0.981),
+    "paper's method, ε 0.02": (118.8, 0.986),
+}
+PAPER = {"method": "chernoff", "estimator": "flat"}
+
+
+class Misreporting(ns.Aggregator):
+    """Reports no thermostat switching on, and `factor` times the switching off."""
+
+    factor = 1.0
+
+    def report(self, time_s=None):
+        honest = super().report(time_s)
+        return replace(honest, w_on=0.0, w_off=min(honest.w_off * self.factor, 1.0))
+
+
+@dataclass(frozen=True)
+class Variant:
+    table: str
+    simulate: dict = field(default_factory=dict)
+    case: dict = field(default_factory=dict)
+    fault: str | None = None
+    size: float = 1.0
+
+
+VARIANTS = {
+    "tracking": Variant("main", {"policy": "tracking"}),
+    "default, ε 0.05": Variant("main"),
+    "default, ε 0.02": Variant("main", {"epsilon": 0.02}),
+    "true states, ε 0.05": Variant("main", fault="yardstick"),
+    "true states, ε 0.02": Variant("main", {"epsilon": 0.02}, fault="yardstick"),
+    "persistence 0.8": Variant("audit", case={"persistence": 0.8}),
+    "persistence 0.99": Variant("audit", case={"persistence": 0.99}),
+    "correlation 0.5": Variant("audit", case={"correlation": 0.5}),
+    "heat pumps": Variant("audit", case={"device": "heat_pump"}),
+    "lockout 120 s on, 300 s off": Variant("audit", case={"min_on_s": 120, "min_off_s": 300}),
+    "load spread understated by half": Variant("wrong", fault="spread"),
+    "w_on reported as 0": Variant("wrong", fault="report"),
+    "w_on as 0, w_off tenfold": Variant("wrong", fault="report", size=10),
+    "20 % of broadcasts lost": Variant("wrong", {"broadcast_loss": 0.2}),
+    "paper's method, ε 0.05": Variant("main", PAPER),
+    "OPF": Variant("main", {"policy": "opf"}),
+    "paper's method, ε 0.02": Variant("main", PAPER | {"epsilon": 0.02}),
+}
+
+
+class Narrowed(ns.NormalLoads):
+    """The same load, with every quantile half as far from the mean."""
+
+    def quantiles(self, time_s, scores):
+        nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+        means = (part @ weights / weights.sum() for part in super().quantiles(time_s, nodes))
+        parts = super().quantiles(time_s, scores)
+        return tuple((part + mean[:, None]) / 2 for part, mean in zip(parts, means, strict=True))
+
+
+def simulate(name, net_name, day, seed):
+    variant = VARIANTS[name]
+    case = cases.make_case(cases.open_net(net_name), cases.CaseOptions(**variant.case), seed, 7200)
+    if day.isdecimal():
+        signal = ns.synthetic_signal(2, seed=int(day))
+    else:
+        signal = ns.read_regulation_signal(day, start="13:00", hours=2)
+    net, reference = case.net, ns.baseline_mw(case.net) * (1 + 0.4 * signal)
+    options = {"loads": case.loads, "limits": case.limits, "seed": seed, "audit_replays": 200}
+    options |= variant.simulate
+    if variant.fault == "yardstick":
+        return case, simulate_knowing_states(net, reference, **options)
+    if variant.fault == "spread":
+        options["assumed_loads"] = Narrowed(net, mean=cases.REFERENCE_MEAN, **cases.REFERENCE_LOADS)
+    if variant.fault == "report":
+        options["aggregator"] = Misreporting(net.tcl, net.tcl_device)
+        options["aggregator"].factor = variant.size
+    return case, ns.simulate(net, reference, **options)
+
+
+def one_run(task):
+    name, net_name, day, seed, out = task
+    label = f"{name} {Path(net_name).stem} {Path(day).stem} {seed}"
+    file = out / "runs" / f"{label.replace('ε', 'e').replace('%', '')}.json"
+    if not file.exists():
+        numba.set_num_threads(1)
+        warnings.simplefilter("ignore", ns.NetSafeWarning)
+        result = simulate(name, net_name, day, seed)[1]
+        result.steps.to_csv(file.with_suffix(".csv"))
+        file.write_text(json.dumps(result.summary() | {"name": name, "file": file.stem}))
+    return json.loads(file.read_text())
+
+
+def interval(values, digits):
+    """The mean and the half-width of its 95 % confidence interval over runs."""
+    if len(values := values.dropna()) < 2:
+        return "–"
+    half = stats.t.ppf(0.975, len(values) - 1) * values.sem()
+    return f"{values.mean():.{digits}f} ± {half:.{digits}f}"
+
+
+def tables(runs):
+    runs["degraded_share"] = runs.n_degraded / runs.n_steps
+    runs["infeasible_share"] = runs.n_infeasible / runs.n_steps
+    common = {"rmse_kw": ("RMSE, kW", 1), "safety": ("Safety", 4), "true_risk": ("True risk", 4)}
+    columns = {
+        "main": common | {
+            "pjm_score": ("PJM score", 3),
+            "switches_per_device_hour": ("Switches, 1/h", 1),
+            "infeasible_share": ("Infeasible", 3),
+        },
+        "audit": common | {"degraded_share": ("Steps in doubt", 3)},
+        "wrong": common | {"degraded_share": ("Steps in doubt", 3)},
+    }  # fmt: skip
+    for table, shown in columns.items():
+        headers = ["", "Runs", *(title for title, _ in shown.values())]
+        headers += ["Published"] * (table == "main")
+        yield "| " + " | ".join(headers) + " |\n|" + "---|" * len(headers)
+        for name, own in runs.groupby("name", sort=False):
+            if VARIANTS[name].table == table:
+                cells = [interval(own[key].astype(float), d) for key, (_, d) in shown.items()]
+                if table == "main":
+                    cells.append("{} kW, {}".format(*PUBLISHED[name]) if name in PUBLISHED else "")
+                yield f"| {name} | {len(own)} | " + " | ".join(cells) + " |"
+        yield ""
+    rmse = runs.groupby("name").rmse_kw.mean()
+    for epsilon in (0.05, 0.02):
+        names = [f"{who}, ε {epsilon}" for who in ("paper's method", "default", "true states")]
+        if set(names) <= set(rmse.index):
+            paper, ours, limit = rmse[names]
+            closed = (paper - ours) / (paper - limit)
+            yield f"At ε {epsilon} the default closes {closed:.0%} of the gap."
+
+
+def figures(runs, net_name, day, out):
+    """The paper's figures, from the first day and seed."""
+    case, ours = simulate("default, ε 0.05", net_name, day, 0)
+    (out / "fractions.png").write_bytes(png(lambda ax: ns.plots.fractions(ours, ax)))
+    first = runs[runs.name.isin(PUBLISHED) | runs.name.str.startswith("default")]
+    for _, run in first.drop_duplicates("name").iterrows():
+        steps = pd.read_csv(out / "runs" / f"{run.file}.csv")
+        epsilon = None if pd.isna(run.epsilon) else run.epsilon
+        result = replace(ours, policy=run.policy, epsilon=epsilon, steps=steps)
+        panels = [lambda ax, f=f, r=result: f(r, ax) for f in (ns.plots.power, ns.plots.voltage)]
+        (out / f"{run.file}.png").write_bytes(png(*panels))
+
+    load = case.net.load
+    share = np.where(load.tcl_id.isna(), 0.55, 1.0)  # about the mean load at the peak
+    total = load[["p_mw", "q_mvar"]].mul(share, axis=0).groupby(load.bus).sum()
+    curve = ns.Utility(case.net, case.loads, limits=case.limits, **PAPER).safety_curve(
+        ns.MeterReading(3600, total.p_mw, total.q_mvar),
+        ns.Aggregator(case.net.tcl, case.net.tcl_device).report(),
+        n_scenarios=100_000,
+    )
+    (out / "safety_curve.png").write_bytes(
+        png(lambda ax: ns.plots.safety_curve(curve, ax, epsilon=0.05))
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--signal", nargs="+", default=["0", "1", "2"])
+    parser.add_argument("--net", default=cases.BUILT_IN)
+    parser.add_argument("--seeds", type=int, default=5, help="for each day")
+    parser.add_argument(
+        "--only", nargs="+", choices=VARIANTS, default=list(VARIANTS), metavar="ROW"
+    )
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--out", type=Path, default=Path("results/evidence"))
+    args = parser.parse_args()
+    (args.out / "runs").mkdir(parents=True, exist_ok=True)
+    # Each day has seeds of its own, so that the runs are independent.
+    tasks = [
+        (name, args.net, day, number * args.seeds + seed, args.out)
+        for name in args.only
+        for number, day in enumerate(args.signal)
+        for seed in range(args.seeds)
+    ]
+    with ProcessPoolExecutor(args.workers) as pool:
+        runs = pd.DataFrame(pool.map(one_run, tasks))
+    print(text := "\n".join(tables(runs)))
+    (args.out / "tables.md").write_text(text + "\n", encoding="utf-8")
+    figures(runs, args.net, args.signal[0], args.out)
+
+
+if __name__ == "__main__":
+    main()
