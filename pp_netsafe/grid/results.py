@@ -91,6 +91,7 @@ def _results(
     # Index -1, which marks what is not supplied, reads the appended value.
     voltage, below, above = np.append(voltage, np.nan), np.append(below, 0), np.append(above, 0)
     results, drawn = _bus_elements(net, tree, voltage, below)
+    drawn[~in_service(net, "bus")] = complex(np.nan, np.nan)
     at_bus = voltage[tree.topology.node_of_bus]
     results["bus"] = {"vm_pu": abs(at_bus), "va_degree": np.angle(at_bus, deg=True), **_pq(drawn)}
     for table in tree.topology.placed:
@@ -121,6 +122,8 @@ def _bus_elements(
             power = injections.set_power(net, table) * (node >= 0)
         if table == "load":
             ip, zp, iq, zq = injections.zip_shares(net).T
+            if injections.zip_shares(net).any():
+                vm = abs(voltage[node])  # runpp then gives an unsupplied load NaN, not 0
             power.real *= 1 + ip * (vm - 1) + zp * (vm**2 - 1)
             power.imag *= 1 + iq * (vm - 1) + zq * (vm**2 - 1)
         if table in injections.SHUNT_TABLES:

@@ -152,14 +152,14 @@ def reading_noise(site: Records, curve: Floats, part: int, count: float) -> floa
 
 @kernel
 def _explain(
-    curve: Floats, rest: float, noise: float, mean: float, variance: float, refine: bool
+    curve: Floats, rest: float, noise: float, mean: float, variance: float
 ) -> tuple[float, float, float, float]:
     """Explain `rest` as load plus noise, given a normal prior on the load's score.
 
     Returns the squared distance, the variance of `rest`, and the score's mean and variance, all
     from the straight piece of the curve that fits best. The search starts where the curve meets
     `rest` and walks towards the prior's mean. Where the curve flattens the posterior is wide and
-    skewed, and if the score matters later (`refine`), it is summed over the knots instead.
+    skewed, and is summed over the knots instead.
     """
     last = len(curve) - 2
     rising = curve[last + 1] >= curve[0]
@@ -183,7 +183,7 @@ def _explain(
         elif misfit > best:
             break
     total = best_slope * best_slope * variance + noise
-    if not refine or variance * noise / total < (SCORE_STEP / 2) ** 2:
+    if variance * noise / total < (SCORE_STEP / 2) ** 2:
         return best, total, best_score, variance * noise / total
     mass = first = second = 0.0
     for knot in range(len(curve)):
@@ -206,7 +206,7 @@ def _explain(
 @kernel
 def _weigh(
     site: Records, prior: Floats, p_curve: Floats, q_curve: Floats, p: float, q: float,
-    shift: float, use_q: bool, refine: bool, out: Floats,
+    shift: float, use_q: bool, out: Floats,
 ) -> float:  # fmt: skip
     """Apply Bayes' rule to one site. Return the squared distance of the best explanation."""
     nearest, most = np.inf, -np.inf
@@ -225,9 +225,7 @@ def _weigh(
             mean = prior[count, 1 + part] / mass
             variance = max(prior[count, 3 + part] / mass - mean * mean, 1e-9)
             rest, noise = total - count * site.rated[part], reading_noise(site, curve, part, count)
-            misfit, width, score, variance = _explain(
-                curve, rest, noise, mean + shift, variance, refine
-            )
+            misfit, width, score, variance = _explain(curve, rest, noise, mean + shift, variance)
             out[count, 1 + part], out[count, 3 + part] = score, score * score + variance
             if part == 0 or use_q:
                 distance, log_weight, spread = (
@@ -251,7 +249,7 @@ def _weigh(
 @kernel
 def update(
     sites: Records, prior: Floats, blank: Floats, table: Floats, power: Floats, shift: float,
-    use_q: bool, refine: bool, unexplained: Bools,
+    use_q: bool, unexplained: Bools,
 ) -> Floats:  # fmt: skip
     """Return the belief after a reading, with the load sites' scores moved by a common `shift`.
 
@@ -265,15 +263,9 @@ def update(
             continue
         own = slice(site.first, site.first + site.n + 1)
         p_curve, q_curve, moved = table[0, index], table[1, index], 0.0 if site.is_sgen else shift
-        if (
-            _weigh(site, prior[own], p_curve, q_curve, p, q, moved, use_q, refine, out[own])
-            < _SURPRISING
-        ):
+        if _weigh(site, prior[own], p_curve, q_curve, p, q, moved, use_q, out[own]) < _SURPRISING:
             continue
-        if (
-            _weigh(site, blank[own], p_curve, q_curve, p, q, 0.0, use_q, refine, out[own])
-            >= _UNEXPLAINED
-        ):
+        if _weigh(site, blank[own], p_curve, q_curve, p, q, 0.0, use_q, out[own]) >= _UNEXPLAINED:
             unexplained[index] = True
             out[own] = prior[own]
     return out

@@ -79,11 +79,11 @@ class Estimator:
         )
         unexplained = np.zeros(len(pooled), bool)
         # Where q follows p, it says nothing new about the count.
-        use_q, refine = dependence.pq_correlation == 0, dependence.persistence > 0
+        use_q = dependence.pq_correlation == 0
         beliefs = [
             counts.update(
                 meters, counts.reset_counts(meters, prior, duty) if find_duty else prior,
-                self.blank, table, power, shift, use_q, refine, unexplained,
+                self.blank, table, power, shift, use_q, unexplained,
             )
             for duty, shift in points.tolist()
         ]  # fmt: skip

@@ -17,7 +17,11 @@ from pp_netsafe.utility.sites import Sites
 from pp_netsafe.utility.watchdog import Watchdog
 
 _LARGEST_READING_MW = 1e6
-MISREPORT = "the reports, or the load model, disagree with the meters"
+# Thermostat shares are large only where devices pile up at a limit, which a bin model resolves
+# least well. What lies above this is taken to be uncertain by that fraction.
+_LARGE_SHARE, _SHARE_ERROR = 0.05, 0.1
+_EFFECT = np.array([[1], [-1], [-1], [1]])  # of each of SHARES on the next step's load
+_MISREPORT = "the reports, or the load model, disagree with the meters"
 
 
 @dataclass(frozen=True)
@@ -90,9 +94,9 @@ class Tracker:
             memory = replace(memory, watchdog=watchdog)
             estimate = self._estimate(memory, table, power, report, elapsed_s)
         if watchdog.distrust:
-            notes.append("the command was outside the set" if disobeyed else MISREPORT)
+            notes.append("the command was outside the set" if disobeyed else _MISREPORT)
         for doubtful, words in (
-            (unread & ~stale, "no reading at"),
+            (unread & (not stale), "no reading at"),
             (estimate.unexplained, "no count explains"),
         ):
             if doubtful.any():
@@ -165,19 +169,26 @@ class Tracker:
                 coupling=estimate.coupling, offset=offset, forgotten=unmetered,
             )  # fmt: skip
 
-        if not (unread.any() or estimate.unexplained.any() or memory.watchdog.distrust):
+        doubtful = unread.any() or estimate.unexplained.any()
+        trusted = self._flat or memory.shares[:2].max() <= _LARGE_SHARE
+        if trusted and not (doubtful or memory.watchdog.distrust):
             return dict.fromkeys((HEAVY, LIGHT), outlook(estimate.belief, memory.shares, None))
         outlooks = {}
+        # A forecast has already moved to the reading, so any excess is measured from there.
+        known = (next_table if memory.forecast else table, power, unread, estimate.unexplained)
         for side in (HEAVY, LIGHT):
-            # A forecast has already moved to the reading, so the excess is measured from there.
-            belief, offset = assume_worst(
-                self._sites, self.estimator, estimate.belief,
-                next_table if memory.forecast else table, power, unread, estimate.unexplained, side,
-            )  # fmt: skip
-            shares = memory.shares
+            belief, offset = estimate.belief, None
+            if doubtful:
+                belief, offset = assume_worst(self._sites, self.estimator, belief, *known, side)
+            shares = memory.shares if trusted else _tilted(memory.shares, side)
             if memory.watchdog.distrust:  # keep only the claims that make this side worse
-                shares = shares * np.array(
-                    [[1], [0], [0], [1]] if side == HEAVY else [[0], [1], [1], [0]]
-                )
+                shares = shares * (side * _EFFECT > 0)
             outlooks[side] = outlook(belief, shares, offset)
         return outlooks
+
+
+def _tilted(shares: Floats, side: int) -> Floats:
+    """Return the shares with the large ones moved, by their likely error, the worse way."""
+    error = _SHARE_ERROR * np.maximum(shares[:2] - _LARGE_SHARE, 0.0)
+    switching = np.minimum(shares[:2] + side * _EFFECT[:2] * error, 1.0)
+    return np.vstack([switching, np.minimum(shares[2:], 1 - switching)])

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from pp_netsafe.cli import main
 
 distributed = pytest.importorskip("distributed")
-STUDY = ["study", "--hours", "0.5", "--seed", "1", "2", "3", "--epsilon", "0.05", "--json"]
+STUDY = ["study", "--hours", "0.25", "--seed", "1", "2", "3", "--epsilon", "0.05", "--json"]
 
 
 def runs(*more):

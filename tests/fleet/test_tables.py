@@ -12,7 +12,7 @@ import pp_netsafe as ns
 
 
 def test_a_fleet_is_a_load_row_with_tables_behind_it():
-    net = chain()
+    net = chain(x_ohm=1.0)
     assert [ns.create_tcl_fleet(net, 1, 40, name=name) for name in ("a", None)] == [0, 1]
     own = net.tcl_device[net.tcl_device.tcl_id == net.tcl.tcl_id[0]]
     rated = -own.p_transfer_kw / own.cop / 1e3

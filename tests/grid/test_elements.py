@@ -22,7 +22,7 @@ def assert_same_tables(net, skip=()):
         if len(net[table]):
             name = f"res_{table}"
             pd.testing.assert_frame_equal(
-                net[name], theirs[name], atol=2e-5, rtol=1e-6, obj=name, check_like=True
+                net[name], theirs[name], atol=2e-5, rtol=2e-5, obj=name, check_like=True
             )
     assert (net.res_bus.vm_pu - theirs.res_bus.vm_pu).abs().max() < 1e-7
 

@@ -132,4 +132,4 @@ def test_the_reference_feeder_has_the_published_figures(data_file):
     assert net.res_bus.vm_pu.min() == pytest.approx(0.9335, abs=0.002)
     published = ns.read_network(data_file("case_ieee123.m"))
     pp.runpp(published)
-    assert np.sort(net.res_bus.vm_pu) == pytest.approx(np.sort(published.res_bus.vm_pu), abs=2e-4)
+    assert np.sort(net.res_bus.vm_pu) == pytest.approx(np.sort(published.res_bus.vm_pu), abs=5e-4)

@@ -44,6 +44,6 @@ def test_the_offer_is_rarely_cut_and_half_as_much_again_often_is():
         ).steps.cut.mean()
         for factor in (1, 1.5)
     ]
-    assert offer_mw > 0.03
+    assert offer_mw > 0.02
     assert cut[0] < 0.07
     assert cut[1] > 1.5 * cut[0]

@@ -101,7 +101,7 @@ def test_over_many_seeds_the_bound_is_safe_and_tight(epsilon):
 
 @pytest.mark.parametrize("method", ["exact", "chernoff"])
 def test_both_sides_share_one_epsilon(method):
-    problem = Exact(limits=ns.Limits(0.95, 0.9615, None))  # so narrow that the two tails overlap
+    problem = Exact(limits=ns.Limits(0.95, 0.9625, None))  # so narrow that the two tails overlap
     for found in bounds(problem, 15 if method == "exact" else 2, method=method):
         risks = [problem.risk(command) for command in np.linspace(found.u_min, found.u_max, 9)]
         assert found.status == "bounded"

@@ -1,0 +1,238 @@
+"""The speed targets, each beside its peer in the same run.
+
+python benchmarks/speed.py [flow] [bound] [area] [run] [threads] [growth] [vectors]
+"""
+
+import copy
+import itertools
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+import warnings
+from functools import cache, partial
+
+import numba
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import simbench
+from peers import PowerGridModel, machine, race
+
+import pp_netsafe as ns
+from pp_netsafe.study.case import CaseOptions, make_case
+
+AREA = "1-MVLV-urban-all-0-sw"
+
+
+def say(work, figure, target):
+    print(f"| {work} | {figure} | {target} |", flush=True)
+
+
+@cache
+def simbench_net(code):
+    net = simbench.get_simbench_net(code)
+    del net["profiles"]
+    return net
+
+
+def scenarios(net, size):
+    share = np.random.default_rng(0).uniform(0.5, 1, (size, len(net.load)))
+    return share * net.load.p_mw.to_numpy(), share * net.load.q_mvar.to_numpy()
+
+
+def flow():
+    for net, size, target in (
+        (ns.networks.feeder56(), 10_000, 20),
+        (pp.networks.create_kerber_vorstadtnetz_kabel_1(), 2000, 10),
+        (simbench_net(AREA), 128, 10),
+    ):
+        peer, (p_mw, q_mvar) = PowerGridModel(net), scenarios(net, size)
+        solvers = {m: peer.solver(p_mw, q_mvar, m) for m in ("iterative_current", "newton_raphson")}
+        ours = partial(ns.Feeder(net).solve, p_mw, q_mvar)
+        gap = abs(ours().vm_pu - solvers["iterative_current"]()[:, peer.bus_node]).max()
+        seconds = race({"ours": ours, **solvers}, 5)
+        own, best = seconds.pop("ours"), min(seconds.values())
+        say(
+            f"`Feeder.solve`, {len(net.bus):,} buses, {size:,} scenarios",
+            f"{best / own:.1f}× power-grid-model ({own / size * 1e6:.2f} against "
+            f"{best / size * 1e6:.1f} µs a flow; they differ by {gap:.0e} pu)",
+            f"≥ {target}×",
+        )
+
+
+def reference(hours=2):
+    case = make_case(ns.networks.feeder56(), CaseOptions(), 0, 7200)
+    return case, ns.baseline_mw(case.net) * (1 + 0.4 * ns.synthetic_signal(hours))
+
+
+def stepper(net, loads, share, *, with_command=True, **options):
+    """Return a function that asks for the next step's bound, on readings that fit the model."""
+    utility, clock = ns.Utility(net, loads, **options), itertools.count(0, 10)
+    factor = np.where(net.load.tcl_id.isna(), share, 1.0)
+    total = net.load[["p_mw", "q_mvar"]].mul(factor, axis=0).groupby(net.load.bus).sum()
+    report = ns.Aggregator(net.tcl, net.tcl_device).report()
+    report = ns.FleetReport(report.w_on, report.w_off, command=0.0 if with_command else None)
+    p_mw, q_mvar = total.p_mw, total.q_mvar
+
+    def step():
+        found = utility.bound(ns.MeterReading(next(clock), p_mw, q_mvar), report)
+        assert found.status == "bounded" and not found.degraded, found
+
+    return step
+
+
+def bound():
+    case = reference()[0]
+    loads = ns.NormalLoads(case.net, mean=0.65, std=0.15, low=-0.25, high=0.675)
+    make = partial(stepper, case.net, loads, 0.55, limits=case.limits)
+    steps = {"": make(), ", report without the command": make(with_command=False)}
+
+    def times(function, count):
+        return lambda: [function() for _ in range(count)]
+
+    paper = make(method="chernoff", estimator="flat")
+    others = {"runpp": times(partial(pp.runpp, copy.deepcopy(case.net)), 4), "paper": paper}
+    seconds = race({name: times(step, 40) for name, step in steps.items()} | others, 25)
+    for name in steps:
+        own, peer = seconds[name] / 40, seconds["runpp"] / 4
+        figure = f"{peer / own:.1f}× one `runpp` ({own * 1e3:.2f} against {peer * 1e3:.1f} ms)"
+        say(f"one binding `bound`, 56 buses{name}", figure, "≥ 10×, aim 1 ms")
+    figure = f"{seconds['paper'] / seconds[''] * 40:.0f}× ({seconds['paper'] * 1e3:.0f} ms)"
+    say("the same against the paper's method", figure, "≥ 30×")
+
+
+@cache
+def area_step():
+    net = copy.deepcopy(simbench_net(AREA))
+    buses = np.unique(net.load.bus[net.bus.vn_kv[net.load.bus].to_numpy() < 1])
+    ns.create_tcl_fleets_from_list(
+        net,
+        pd.DataFrame({"bus": np.resize(buses, 50_000)}),
+        spec=ns.TclSpec(p_transfer_kw=(-6, -4), r_c_per_kw=(4, 7)),
+        bus_by="index",
+    )
+    return net, stepper(
+        net,
+        ns.NormalLoads(net, mean=0.3, std=0.05, sgen_mean=0.3),
+        0.3,
+        limits=ns.Limits(0.9, 1.1, 100),
+    )
+
+
+def peak_mb(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def area():
+    numba.set_num_threads(2)
+    net, step = area_step()
+    memory = peak_mb(step)
+    seconds = race({"ours": step, "runpp": partial(pp.runpp, copy.deepcopy(net))}, 5)
+    status = open("/proc/self/status").read() if sys.platform == "linux" else "VmHWM: nan"  # noqa: PTH123, SIM115
+    whole = float(re.search(r"VmHWM:\s*(\S+)", status)[1]) / 1e3
+    say(
+        f"one binding `bound`, {len(net.bus):,} buses, 50,000 devices, two threads",
+        f"{seconds['ours']:.2f} s ({seconds['ours'] / seconds['runpp']:.1f} `runpp`); "
+        f"{memory:.0f} MB of its own, {whole:.0f} MB for the whole process",
+        "< 2 s, < 1 GB",
+    )
+
+
+def run():
+    case, reference_mw = reference()
+    simulate = partial(ns.simulate, case.net, reference_mw, loads=case.loads, limits=case.limits)
+    seconds = race({"ours": simulate, "runpp": partial(pp.runpp, copy.deepcopy(case.net))}, 3)
+    figure = (
+        f"{seconds['ours']:.1f} s ({seconds['runpp'] * 720 / seconds['ours']:.1f}× 720 `runpp`)"
+    )
+    say("a two-hour run at ε = 0.05, 56 buses", figure, "< 5 s")
+    for arguments, target in ((["--help"], "< 1 s"), (["study"], "< 60 s")):
+        call = partial(
+            subprocess.run,
+            [sys.executable, "-m", "pp_netsafe", *arguments],
+            capture_output=True,
+            check=True,
+        )
+        say(f"`pp-netsafe {arguments[0]}`", f"{race({'': call}, 1)['']:.2f} s", target)
+
+
+def threads():
+    def on(count, function):
+        return lambda: (numba.set_num_threads(count), function())
+
+    net = pp.networks.create_kerber_vorstadtnetz_kabel_1()
+    solve = partial(ns.Feeder(net).solve, *scenarios(net, 50_000))
+    for name, work in (
+        ("`Feeder.solve`, 50,000 × 294 buses", solve),
+        ("the 10,458-bus `bound`", area_step()[1]),
+    ):
+        seconds = race({count: on(count, work) for count in (1, 2)}, 5)
+        say(f"two threads against one: {name}", f"{seconds[1] / seconds[2]:.2f}×", "≥ 1.7×")
+
+
+def grown(n_feeders, per_bus, n_steps):
+    """Return a run on `n_feeders` lines of 50 buses from one source, all near their limit."""
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 1 + 50 * n_feeders, 10.0)[1:]
+    pp.create_ext_grid(net, 0)
+    parents = np.where(buses % 50 == 1, 0, buses - 1)
+    pp.create_lines_from_parameters(net, parents, buses, 0.52 / per_bus, 1.0, 1.0, 0.0, 1e3)
+    pp.create_loads(net, buses, 0.004 * per_bus)
+    ns.create_tcl_fleets_from_list(
+        net, pd.DataFrame({"bus": buses, "count": per_bus}), bus_by="index"
+    )
+    return partial(ns.simulate, net, [1.3 * ns.baseline_mw(net)] * n_steps)
+
+
+def growth():
+    for name, small, large in (
+        ("buses", (4, 5, 12), (40, 5, 12)),
+        ("devices", (2, 50, 12), (2, 500, 12)),
+        ("steps", (1, 5, 100), (1, 5, 1000)),
+    ):
+        runs = {"small": grown(*small), "large": grown(*large)}
+        seconds, memory = race(runs, 3), [peak_mb(run) for run in runs.values()]
+        figure = f"{seconds['large'] / seconds['small']:.1f}× the time, {memory[1] / memory[0]:.1f}× the memory"
+        say(f"ten times the {name}", figure, "≤ 12×, memory linear")
+
+
+INSPECT = r"""
+import re, pp_netsafe as ns
+from pp_netsafe.grid import sweep
+from pp_netsafe.utility import scenarios
+net = ns.networks.feeder56()
+ns.populate_tcl_fleets(net)
+ns.simulate(net, [1.0], loads=ns.NormalLoads(net, mean=0.5))
+kernels = sweep._backward, sweep._forward, sweep.margins, scenarios.draw_block, scenarios._switch_devices
+for kernel in kernels:
+    for code in kernel.inspect_llvm().values():
+        widths = re.findall(r"= (?:f?add|f?mul)[a-z ]* <(\d+) x", code)
+        print(kernel.__name__, max(map(int, widths), default=1))
+"""
+
+
+def vectors():
+    """Compile afresh, as cached code cannot be inspected, and find each hot kernel's vector width."""
+    with tempfile.TemporaryDirectory() as cache_folder:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder}
+        lines = subprocess.check_output([sys.executable, "-c", INSPECT], env=environment, text=True)
+    widths = [int(line.split()[1]) for line in lines.splitlines()]
+    assert min(widths) > 1, lines
+    say("vector width in the five hot kernels", f"{min(widths)} to {max(widths)} lanes", "> 1")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(f"{machine()}, pandapower {pp.__version__}, numba {numba.__version__}\n")
+    print("| Work | Measured | Target |\n|---|---|---|")
+    parts = {part.__name__: part for part in (area, flow, bound, run, threads, growth, vectors)}
+    for name in sys.argv[1:] or parts:
+        numba.set_num_threads(1)
+        parts[name]()

@@ -1,0 +1,57 @@
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from matplotlib import pyplot
+from nbclient import NotebookClient
+
+import pp_netsafe as ns
+from pp_netsafe.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    page: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page, text in PAGES.items() if "```python" in text],
+    ids=lambda page: page.name,
+)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page"}
+    for block in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
+        exec(compile(block, str(page), "exec"), names)
+    pyplot.close("all")
+    assert names["ns"] is ns
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.name)
+def test_a_tutorial_runs_and_plots(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_every_public_name_is_documented():
+    for name in ns.__all__:
+        assert f"`{name}`" in PAGES[ROOT / "docs" / "api.md"]
+        assert getattr(ns, name).__doc__
+
+
+def test_every_flag_in_the_manual_exists():
+    flags = {
+        flag
+        for command in main.commands.values()
+        for option in command.params
+        for flag in option.opts
+    }
+    for name in ("cli", "studies", "loads", "files", "index"):
+        assert set(
+            re.findall(r"(?<![\w-])--[a-z][a-z-]+", PAGES[ROOT / "docs" / f"{name}.md"])
+        ) <= flags | {"--help"}
