@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import TwoSlopeNorm
+from matplotlib.colors import PowerNorm
 from pandapower import pandapowerNet
 
 from pp_netsafe.arrays import Floats
@@ -50,7 +50,7 @@ def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=4,
         frameon=False,
         fontsize="small",
         borderaxespad=0.2,
@@ -211,7 +211,7 @@ def feeder(net: pandapowerNet, result: SimulationResult, ax: Axes | None = None)
     size, order = float(np.clip(3000 / len(buses), 2, 45)), np.argsort(-room)
     ax.scatter(x, y, s=size, color="0.6", zorder=2)
     if np.isfinite(room).any():
-        norm = TwoSlopeNorm(0.0, min(np.nanmin(room), -0.005), max(np.nanmax(room), 0.005))
+        norm = PowerNorm(0.6, min(np.nanmin(room), 0.0), max(np.nanmax(room), 0.005))
         dots = ax.scatter(
             x[order], y[order], c=room[order], s=size, cmap="RdYlBu", norm=norm, zorder=3
         )

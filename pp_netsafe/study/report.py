@@ -32,8 +32,6 @@ _TABLE = {
     "longest_violation_s": ("Longest violation, s", ".0f"),
     "true_risk": ("Audited risk", ".3f"),
     "pjm_score": ("PJM score", ".2f"),
-    "switches_per_device_hour": ("Switches per device, 1/h", ".1f"),
-    "worst_discomfort_c": ("Furthest outside band, °C", ".2f"),
 }
 
 

@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-10
 # Squared distances, in standard deviations, past which a prior or every count is rejected.
 _SURPRISING, _UNEXPLAINED = 36.0, 60.0
 # How widely buses' shares of on devices spread about the common one, as a Beta's a + b.
-CONCENTRATION = 6.0
+CONCENTRATION = 30.0
 
 
 @inlined

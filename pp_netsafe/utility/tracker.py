@@ -17,9 +17,6 @@ from pp_netsafe.utility.sites import Sites
 from pp_netsafe.utility.watchdog import Watchdog
 
 _LARGEST_READING_MW = 1e6
-# Thermostat shares are large only where devices pile up at a limit, which a bin model resolves
-# least well. What lies above this is taken to be uncertain by that fraction.
-_LARGE_SHARE, _SHARE_ERROR = 0.05, 0.1
 _EFFECT = np.array([[1], [-1], [-1], [1]])  # of each of SHARES on the next step's load
 _MISREPORT = "the reports, or the load model, disagree with the meters"
 
@@ -170,8 +167,7 @@ class Tracker:
             )  # fmt: skip
 
         doubtful = unread.any() or estimate.unexplained.any()
-        trusted = self._flat or memory.shares[:2].max() <= _LARGE_SHARE
-        if trusted and not (doubtful or memory.watchdog.distrust):
+        if not (doubtful or memory.watchdog.distrust):
             return dict.fromkeys((HEAVY, LIGHT), outlook(estimate.belief, memory.shares, None))
         outlooks = {}
         # A forecast has already moved to the reading, so any excess is measured from there.
@@ -180,15 +176,8 @@ class Tracker:
             belief, offset = estimate.belief, None
             if doubtful:
                 belief, offset = assume_worst(self._sites, self.estimator, belief, *known, side)
-            shares = memory.shares if trusted else _tilted(memory.shares, side)
+            shares = memory.shares
             if memory.watchdog.distrust:  # keep only the claims that make this side worse
                 shares = shares * (side * _EFFECT > 0)
             outlooks[side] = outlook(belief, shares, offset)
         return outlooks
-
-
-def _tilted(shares: Floats, side: int) -> Floats:
-    """Return the shares with the large ones moved, by their likely error, the worse way."""
-    error = _SHARE_ERROR * np.maximum(shares[:2] - _LARGE_SHARE, 0.0)
-    switching = np.minimum(shares[:2] + side * _EFFECT[:2] * error, 1.0)
-    return np.vstack([switching, np.minimum(shares[2:], 1 - switching)])

@@ -15,7 +15,7 @@ from pp_netsafe.grid.support import MODELLED
 
 def assert_same_tables(net, skip=()):
     theirs = copy.deepcopy(net)
-    pp.runpp(theirs, tolerance_mva=1e-9, max_iteration=30)
+    pp.runpp(theirs, tolerance_mva=1e-10, max_iteration=30)
     ns.run_distflow(net)
     assert net.converged
     for table in set(MODELLED) - set(skip):
@@ -30,6 +30,8 @@ def assert_same_tables(net, skip=()):
 @given(seed=st.integers(0, 10**6), n_loops=st.sampled_from([0, 0, 2]))
 def test_random_nets_of_every_element_fill_the_tables_as_runpp_does(seed, n_loops):
     net = random_net(seed, n_loops=n_loops)
+    pp.create_bus(net, 20.0, index=999)  # with sources alone, runpp skips its solver and the angles
+    pp.create_line(net, net.ext_grid.bus.iloc[0], 999, 1.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
     # runpp's result for a source leaves out how a load on its own node depends on voltage.
     assert_same_tables(net, skip=["ext_grid", "bus"] if net.load.const_z_p_percent.any() else [])
     flow = ns.Feeder(net).solve([net.load.p_mw], [net.load.q_mvar])

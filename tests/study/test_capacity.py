@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import FIXED, VOLTAGE_ONLY, chain, peak_loads, reference_net
+from cases import FIXED, VOLTAGE_ONLY, chain, reference_net
 from scipy import optimize, stats
 
 import pp_netsafe as ns
@@ -35,7 +35,7 @@ def test_one_bus_has_its_closed_form():
 
 def test_the_offer_is_rarely_cut_and_half_as_much_again_often_is():
     net = reference_net()
-    loads = peak_loads(net, persistence=0.9)
+    loads = ns.NormalLoads(net, mean=0.5, persistence=0.9)
     offer_mw = ns.regulation_capacity(net, loads, hours=1, limits=VOLTAGE_ONLY).offer_mw[0]
     wave = np.clip(1.3 * np.sin(np.arange(700) / 8), -1, 1)
     cut = [
@@ -44,6 +44,6 @@ def test_the_offer_is_rarely_cut_and_half_as_much_again_often_is():
         ).steps.cut.mean()
         for factor in (1, 1.5)
     ]
-    assert offer_mw > 0.02
+    assert offer_mw > 0.1
     assert cut[0] < 0.07
-    assert cut[1] > 1.5 * cut[0]
+    assert cut[1] > cut[0] + 0.15

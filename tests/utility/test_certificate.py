@@ -45,8 +45,8 @@ class Exact:
             return (np.sqrt(vm**2 - (0.04 * counts * 0.002) ** 2) - vm**2) / 0.04 - counts * RATED
 
         unsafe = self.load.sf(load_at(0.95))
-        if self.limits.max_vm_pu:
-            unsafe += self.load.cdf(load_at(self.limits.max_vm_pu))
+        if self.limits.max_vm_pu is not None:
+            unsafe += self.load.cdf(load_at(self.limits.max_vm_pu[1]))
         return np.convolve(stay, come)[: N + 1] @ unsafe
 
 
@@ -101,7 +101,9 @@ def test_over_many_seeds_the_bound_is_safe_and_tight(epsilon):
 
 @pytest.mark.parametrize("method", ["exact", "chernoff"])
 def test_both_sides_share_one_epsilon(method):
-    problem = Exact(limits=ns.Limits(0.95, 0.9625, None))  # so narrow that the two tails overlap
+    problem = Exact(
+        limits=ns.Limits(0.95, pd.Series({1: 0.9615}), None)
+    )  # so narrow that the two tails overlap
     for found in bounds(problem, 15 if method == "exact" else 2, method=method):
         risks = [problem.risk(command) for command in np.linspace(found.u_min, found.u_max, 9)]
         assert found.status == "bounded"
@@ -119,7 +121,7 @@ def test_the_papers_method_is_safe_at_many_times_the_scenarios():
 @pytest.mark.parametrize("method", ["exact", "chernoff"])
 @pytest.mark.parametrize(
     ("options", "best"),
-    [({"load_mw": 1.15}, -1.0), ({"limits": ns.Limits(0.95, 0.956, None)}, 0.23)],
+    [({"load_mw": 1.15}, -1.0), ({"limits": ns.Limits(0.95, pd.Series({1: 0.956}), None)}, 0.19)],
 )
 def test_when_nothing_is_safe_the_least_risky_command_is_sent(options, best, method):
     problem = Exact(**options)
