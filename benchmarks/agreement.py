@@ -54,7 +54,8 @@ def main():
         try:
             checks.append(check := ns.cross_check(net))
             print(
-                f"{name}: {check.max_vm_error_pu:.0e} pu, {check.max_loading_error_percent:.0e} points",
+                f"{name}: {check.max_vm_error_pu:.0e} pu, "
+                f"{check.max_loading_error_percent:.0e} points",
                 flush=True,
             )
         except ns.NetSafeError as error:

@@ -44,9 +44,8 @@ def held_out(signals):
         high = np.array(
             [fit.quantiles(900.0 * k + 450, score)[0][~fit.is_sgen, 0] for k in range(DAY)]
         )
-        print(
-            f"Unseen readings above the {level:.0%} quantile: {(by_bus > np.tile(high, (28, 1))).mean():.2%}"
-        )
+        above = (by_bus > np.tile(high, (28, 1))).mean()
+        print(f"Unseen readings above the {level:.0%} quantile: {above:.2%}")
 
     # The real profiles drive the world, interpolated to 10 s. The utility has only the fit.
     rows, start = [], 10 * DAY // 24
@@ -83,13 +82,9 @@ def offer(signals):
                     case.net, reference, loads=loads, limits=case.limits, seed=seed
                 ).steps.cut.mean()
             )
-    print(
-        f"Offer {hour.offer_mw * 1e3:.0f} kW, worst-case limit {hour.worst_case_offer_mw * 1e3:.0f} kW"
-    )
+    print(f"Offer {hour.offer_mw:.3f} MW, worst case {hour.worst_case_offer_mw:.3f} MW")
     for factor, shares in cut.items():
-        print(
-            f"At {factor}× the offer, {np.mean(shares):.1%} of steps are cut (most {max(shares):.1%})"
-        )
+        print(f"At {factor}× the offer, {np.mean(shares):.1%} is cut (most {max(shares):.1%})")
 
 
 def read_and_fit(path):
@@ -119,7 +114,8 @@ def large(_):
             with ProcessPoolExecutor(1, get_context("spawn")) as reader:
                 read_s, fit_s, peak_mb = reader.submit(read_and_fit, path).result()
         print(
-            f"{layout}: read {read_s:.0f} s, fit {fit_s:.0f} s ({fit_s / read_s:.2f}× the read), {peak_mb:.0f} MB"
+            f"{layout}: read {read_s:.0f} s, fit {fit_s:.0f} s "
+            f"({fit_s / read_s:.2f}× the read), {peak_mb:.0f} MB"
         )
 
 

@@ -199,7 +199,8 @@ def growth():
     ):
         runs = {"small": grown(*small), "large": grown(*large)}
         seconds, memory = race(runs, 3), [peak_mb(run) for run in runs.values()]
-        figure = f"{seconds['large'] / seconds['small']:.1f}× the time, {memory[1] / memory[0]:.1f}× the memory"
+        longer, larger = seconds["large"] / seconds["small"], memory[1] / memory[0]
+        figure = f"{longer:.1f}× the time, {larger:.1f}× the memory"
         say(f"ten times the {name}", figure, "≤ 12×, memory linear")
 
 
@@ -210,8 +211,8 @@ from pp_netsafe.utility import scenarios
 net = ns.networks.feeder56()
 ns.populate_tcl_fleets(net)
 ns.simulate(net, [1.0], loads=ns.NormalLoads(net, mean=0.5))
-kernels = sweep._backward, sweep._forward, sweep.margins, scenarios.draw_block, scenarios._switch_devices
-for kernel in kernels:
+kernels = sweep._backward, sweep._forward, sweep.margins
+for kernel in (*kernels, scenarios.draw_block, scenarios._switch_devices):
     for code in kernel.inspect_llvm().values():
         widths = re.findall(r"= (?:f?add|f?mul)[a-z ]* <(\d+) x", code)
         print(kernel.__name__, max(map(int, widths), default=1))
@@ -219,7 +220,7 @@ for kernel in kernels:
 
 
 def vectors():
-    """Compile afresh, as cached code cannot be inspected, and find each hot kernel's vector width."""
+    """Compile afresh, as cached code cannot be inspected, and find the hot kernels' widths."""
     with tempfile.TemporaryDirectory() as cache_folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder}
         lines = subprocess.check_output([sys.executable, "-c", INSPECT], env=environment, text=True)

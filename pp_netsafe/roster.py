@@ -6,6 +6,7 @@ That row decides the fleet's bus, its scaling and whether it is in service.
 
 import json
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,7 @@ def numbered(ids: list[str]) -> list[tuple[str, int]]:
     return keys
 
 
-def lost_fleets(net: pandapowerNet) -> list[tuple[int, dict]]:
+def lost_fleets(net: pandapowerNet) -> list[tuple[int, dict[str, Any]]]:
     """Return the position and the origin of each fleet's load row that `net.tcl` does not have."""
     load_rows = np.flatnonzero(is_fleet(net))
     if not len(load_rows):
@@ -80,7 +81,7 @@ def lost_fleets(net: pandapowerNet) -> list[tuple[int, dict]]:
             f"{rows('load', net.load.index[unknown])}: has a {ID} that is not in net.tcl. Copy "
             "net.tcl and net.tcl_device over, or call select_subnet with keep_everything_else=True."
         )
-    return [(row, json.loads(text)) for row, text in zip(lost, origins, strict=True)]
+    return [(int(row), json.loads(str(text))) for row, text in zip(lost, origins, strict=True)]
 
 
 def fleet_table(net: pandapowerNet) -> pd.DataFrame:

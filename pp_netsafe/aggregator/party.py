@@ -14,7 +14,6 @@ from pp_netsafe.fleet.physics import Thermal
 from pp_netsafe.fleet.tables import device_columns, device_rows
 from pp_netsafe.messages import CommandSet, FleetReport
 
-
 _DRIFT_RATE = 0.08
 
 
