@@ -1,5 +1,6 @@
 """Finding the net's rows from the labels in a user's file."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 from pp_netsafe import checks
 from pp_netsafe.arrays import Ints
 from pp_netsafe.errors import InputError, listed
+
+_UNIT = re.compile(r"[\s_,/]*[\s_(\[][km]?wh?[)\]]?$")
 
 
 def find_rows(
@@ -20,7 +23,8 @@ def find_rows(
     """Return the table that `labels` refer to, and each one's index in it.
 
     `ways` maps each value of the user's `option` to a table; those that end in "name" match its
-    names, and the others its index. Without a `way`, all that fit every label must agree.
+    names, and the others its index. Without a `way`, all that fit every label must agree on
+    the buses. A unit after a label, as in "house 1 (kW)", is ignored.
     """
     tried = list(ways) if way is None else [checks.choice(option, way, list(ways))]
     keys = [_key(label) for label in labels]
@@ -33,7 +37,11 @@ def find_rows(
             f"{listed(map(repr, lost))}: not the {'name' if best.endswith('name') else 'index'} "
             f"of exactly one row of net.{ways[best]}. Correct the label, or set {option}."
         )
-    if len({(ways[one], tuple(index)) for one, index in fitting.items()}) > 1:
+    buses = {
+        tuple(index if ways[one] == "bus" else net[ways[one]].bus.loc[index])
+        for one, index in fitting.items()
+    }
+    if len(buses) > 1:
         raise InputError(
             f"Labels such as {labels[0]!r} fit the net in several ways. Set {option} "
             f"(--{option.replace('_', '-')}) to one of {listed(map(repr, fitting))}."
@@ -52,4 +60,4 @@ def _lookup(table: pd.DataFrame, keys: list[str], by_name: bool) -> list[int | N
     for index, label in zip(table.index, table.name if by_name else table.index, strict=True):
         if not pd.isna(label):
             index_of[_key(label)] = None if _key(label) in index_of else int(index)
-    return [index_of.get(key) for key in keys]
+    return [index_of.get(key, index_of.get(_UNIT.sub("", key))) for key in keys]

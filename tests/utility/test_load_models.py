@@ -85,6 +85,14 @@ def test_the_fleets_share_comes_out_of_a_history(net):
     )
 
 
+def test_meters_are_found_by_either_name_and_with_a_unit(net):
+    data = history(4)
+    plain = ns.FittedLoads(net, data).to_dict()
+    net.bus.name = ["source", *net.load.name]
+    for unit in ("", " (kW)", "_kWh", " [W]"):
+        assert ns.FittedLoads(net, data.add_suffix(unit)).to_dict() == plain
+
+
 def test_histories_that_do_not_fit_are_named(net):
     with pytest.raises(ns.NetSafeError, match="'other'"):
         ns.FittedLoads(net, history(5).rename(columns={"m2": "other"}))
