@@ -30,6 +30,7 @@ PUBLISHED = {
     "paper's method, ε 0.02": (118.8, 0.986),
 }
 PAPER = {"method": "chernoff", "estimator": "flat"}
+UNTRUNCATED = {"load_level": 0.5, "load_std": 0.3}
 
 
 class Misreporting(ns.Aggregator):
@@ -63,6 +64,7 @@ VARIANTS = {
     "heat pumps": Variant("audit", case={"device": "heat_pump"}),
     "lockout 120 s on, 300 s off": Variant("audit", case={"min_on_s": 120, "min_off_s": 300}),
     "load spread understated by half": Variant("wrong", fault="spread"),
+    "the same, load not truncated": Variant("wrong", case=UNTRUNCATED, fault="spread"),
     "w_on reported as 0": Variant("wrong", fault="report"),
     "w_on as 0, w_off tenfold": Variant("wrong", fault="report", size=10),
     "20 % of broadcasts lost": Variant("wrong", {"broadcast_loss": 0.2}),
@@ -95,7 +97,7 @@ def simulate(name, net_name, day, seed):
     if variant.fault == "yardstick":
         return case, simulate_knowing_states(net, reference, **options)
     if variant.fault == "spread":
-        options["assumed_loads"] = Narrowed(net, mean=cases.REFERENCE_MEAN, **cases.REFERENCE_LOADS)
+        options["assumed_loads"] = Narrowed.from_dict(case.loads.to_dict())
     if variant.fault == "report":
         options["aggregator"] = Misreporting(net.tcl, net.tcl_device)
         options["aggregator"].factor = variant.size
@@ -137,6 +139,8 @@ def tables(runs):
         "wrong": common | {"degraded_share": ("Steps in doubt", 3)},
     }  # fmt: skip
     for table, shown in columns.items():
+        if not any(VARIANTS[name].table == table for name in runs.name):
+            continue
         headers = ["", "Runs", *(title for title, _ in shown.values())]
         headers += ["Published"] * (table == "main")
         yield "| " + " | ".join(headers) + " |\n|" + "---|" * len(headers)

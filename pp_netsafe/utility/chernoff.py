@@ -84,10 +84,11 @@ def chernoff_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
         if feasible
         else max(above, risk_limit(*test.seen[ends[only or HEAVY]], promise.beta))
     )
-    binding = {
-        side: pilot.binding(side, round((side * ends[side] + feasible * RESOLUTION) * pilot.top))
-        for side in (HEAVY, LIGHT)
-    }
+    binding = {}
+    for side, end in ends.items():
+        position = round((side * end + feasible * RESOLUTION) * pilot.top)
+        pilot.unsafe(side, min(position, pilot.top))
+        binding[side] = pilot.binding(side, position)
     return CommandSet(
         float(ends[LIGHT]),
         float(ends[HEAVY]),

@@ -76,8 +76,9 @@ class Sample:
         return search.compiled_edge(self.flows.job(side), *arguments)
 
     def binding(self, side: int, position: int) -> Binding | None:
-        """Return the limit that the scenarios break on `side` at `position`, if they break one."""
-        if position > self.top or not len(numbers := np.flatnonzero(self.unsafe(side, position))):
+        """Return the limit broken by the scenarios known to be unsafe on `side` at `position`."""
+        numbers = (self._sides[side].known[1] <= position).nonzero()[0]
+        if position > self.top or not len(numbers):
             return None
         return self.flows.binding(side, self.keys, numbers[:12], side * position / self.top)
 

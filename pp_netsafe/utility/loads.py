@@ -6,6 +6,7 @@ scores carry the dependence: in time by an AR(1) process, and between sites by a
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -173,6 +174,14 @@ def truncated_normal(scores: Floats, mean: float, std: float, low: float, high: 
 
     scipy.stats.truncnorm gives the same, but takes longer than a whole bound.
     """
+    return _truncated_normal(np.asarray(scores, float).tobytes(), mean, std, low, high).copy()
+
+
+@lru_cache(maxsize=8)
+def _truncated_normal(
+    raw_scores: bytes, mean: float, std: float, low: float, high: float
+) -> Floats:
+    scores = np.frombuffer(raw_scores)
     if std == 0:
         return np.full(len(scores), min(max(mean, low), high))
     if low - mean > mean - high:  # work in the lower tail, where Φ keeps its digits
