@@ -63,12 +63,11 @@ def zip_shares(net: pandapowerNet) -> Floats:
     """Return each load's shares of constant current and impedance: (loads, [ip, zp, iq, zq])."""
     names = [f"const_{kind}_{part}_percent" for part in "pq" for kind in "iz"]
     used = in_service(net, "load")
-    shares = np.column_stack([optional(net, "load", name) for name in names]) / 100
-    problem = "a const_z or const_i share is not a number. Set it, to 0 for constant power."
-    refuse_rows(net, "load", used & ~np.isfinite(shares).all(axis=1), problem)
+    # Blank means constant power. Some converters leave these columns so.
+    shares = np.column_stack([optional(net, "load", name, 0.0) for name in names]) / 100
     too_much = (shares[:, ::2] + shares[:, 1::2] > 1 + 1e-12).any(axis=1)
     refuse_rows(net, "load", used & too_much, "const_z and const_i exceed 100 %. Lower them.")
-    return np.nan_to_num(shares)
+    return shares
 
 
 def node_zip_shares(net: pandapowerNet, node_of_bus: Ints, n_nodes: int) -> Floats:

@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 from pp_netsafe.arrays import Complexes, Floats
 from pp_netsafe.errors import NetSafeError
 from pp_netsafe.grid import injections
+from pp_netsafe.grid.branches import closed_bus_switches
 from pp_netsafe.grid.feeder import node_power, phasors
 from pp_netsafe.grid.support import MODELLED, in_service, optional, positions, refuse_options
 from pp_netsafe.grid.tree import Tree, tree_of
@@ -172,7 +173,8 @@ def _branch(
 
 def _switch(net: pandapowerNet, tree: Tree, results: dict[str, Columns]) -> Columns:
     """Return switch results: flows where it has an impedance, else its branch's current."""
-    kind, is_branch = net.switch.et.to_numpy(), tree.topology.placed["switch"].node >= 0
+    kind = net.switch.et.to_numpy()
+    is_branch = closed_bus_switches(net)[1] & (optional(net, "switch", "z_ohm") > 0)
     own = {name: np.where(is_branch, cells, np.nan) for name, cells in results["switch"].items()}
     i_ka = own["i_ka"]
     for table in ("line", "trafo"):

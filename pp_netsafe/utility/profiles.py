@@ -10,12 +10,14 @@ from pandapower.control import ConstControl
 from pp_netsafe import checks
 from pp_netsafe.arrays import Floats
 from pp_netsafe.errors import InputError, listed, rows
-from pp_netsafe.grid.injections import scaling, set_power
+from pp_netsafe.grid.injections import set_power
+from pp_netsafe.grid.support import in_service
 from pp_netsafe.utility.loads import LoadModel, uncontrolled_rows
 
 Key = tuple[str, str]
-# A table of profiles, and for some of a net table's rows: the column that drives it, and a factor.
-Source = tuple[Key, pd.DataFrame, pd.Series, pd.Series | float]
+# A table of profiles, and for some of a net table's rows: the column that drives it, and the
+# scaled power that a value of 1 stands for.
+Source = tuple[Key, pd.DataFrame, pd.Series, pd.Series]
 _KEYS = [(table, column) for table in ("load", "sgen") for column in ("p_mw", "q_mvar")]
 
 
@@ -52,7 +54,7 @@ class ProfileLoads(LoadModel):
         )
         self.log_std = float(np.sqrt(np.log1p(checks.number("std", std, 0) ** 2)))
         sources = list(
-            _given(profiles) if profiles is not None else _simbench(net) or _controlled(net)
+            _given(net, profiles) if profiles is not None else _simbench(net) or _controlled(net)
         )
         if not sources:
             raise InputError(
@@ -78,9 +80,7 @@ class ProfileLoads(LoadModel):
             cell = self.site_of_row(table)[place] + is_q * len(self.bus)
             now = set_power(net, table)[covered[place]]
             np.subtract.at(self.steady, cell, now.imag if is_q else now.real)
-            weight = scaling(net, table)[covered[place]] * pd.Series(factor, driver.index).to_numpy(
-                float
-            )
+            weight = in_service(net, table)[covered[place]] * factor[driver.index].to_numpy(float)
             terms.append((cell, curve + sum(part.shape[1] for part in curves), weight))
             curves.append(_finite(frame[names], table, column))
         length = min(len(part) for part in curves)
@@ -119,12 +119,12 @@ def _finite(frame: pd.DataFrame, table: str, column: str) -> Floats:
     return values
 
 
-def _given(profiles: Mapping[Key, pd.DataFrame]) -> Iterator[Source]:
+def _given(net: pandapowerNet, profiles: Mapping[Key, pd.DataFrame]) -> Iterator[Source]:
     if not isinstance(profiles, Mapping):
         raise InputError('profiles must map keys such as ("load", "p_mw") to DataFrames.')
     for key in _KEYS:
         if (frame := profiles.get(key)) is not None and frame.shape[1]:
-            yield key, frame, frame.columns.to_series(), 1.0
+            yield key, frame, frame.columns.to_series(), net[key[0]].scaling
 
 
 def _simbench(net: pandapowerNet) -> list[Source]:
@@ -134,24 +134,42 @@ def _simbench(net: pandapowerNet) -> list[Source]:
     if "load" in tables and "profile" in net.load:
         named = net.load.profile.dropna()
         for column, suffix in (("p_mw", "_pload"), ("q_mvar", "_qload")):
-            sources.append((("load", column), tables["load"], named + suffix, net.load[column]))
+            sources.append(
+                (
+                    ("load", column),
+                    tables["load"],
+                    named + suffix,
+                    net.load[column] * net.load.scaling,
+                )
+            )
     generation = [tables[name] for name in ("renewables", "powerplants") if name in tables]
     if generation and "profile" in net.sgen and len(net.sgen):
         frame = pd.concat(
             [part.drop(columns="time", errors="ignore") for part in generation], axis=1
         )
-        sources.append((("sgen", "p_mw"), frame, net.sgen.profile.dropna(), net.sgen.p_mw))
+        sources.append(
+            (("sgen", "p_mw"), frame, net.sgen.profile.dropna(), net.sgen.p_mw * net.sgen.scaling)
+        )
     return sources
 
 
 def _controlled(net: pandapowerNet) -> Iterator[Source]:
+    """Yield the profiles of ConstControls. One for `scaling` drives both p and q."""
+    driven: set[tuple[str, str, int]] = set()
     for control in net.controller["object"][net.controller.in_service.astype(bool)]:
         frame = getattr(getattr(control, "data_source", None), "df", None)
-        if (
-            isinstance(control, ConstControl)
-            and frame is not None
-            and (key := (control.element, control.variable)) in _KEYS
-        ):
-            index = np.ravel(control.element_index)
+        if not isinstance(control, ConstControl) or frame is None:
+            continue
+        index = np.ravel(control.element_index)
+        for table, column in _KEYS:
+            if table != control.element or control.variable not in (column, "scaling"):
+                continue
+            if twice := [i for i in index.tolist() if (table, column, i) in driven]:
+                raise InputError(
+                    f"{rows(table, twice)}: two controllers drive its {column}. "
+                    "Pass their product as profiles."
+                )
+            driven |= {(table, column, i) for i in index.tolist()}
             names = np.broadcast_to(np.array(control.profile_name, object), index.shape)
-            yield key, frame, pd.Series(names, index), float(control.scale_factor)
+            factor = net[table][column if control.variable == "scaling" else "scaling"]
+            yield (table, column), frame, pd.Series(names, index), factor * control.scale_factor

@@ -21,6 +21,8 @@ def assert_same_tables(net, skip=()):
     for table in set(MODELLED) - set(skip):
         if len(net[table]):
             name = f"res_{table}"
+            if table == "bus":  # releases differ on the power at a bus that is out of service
+                theirs.res_bus.loc[~net.bus.in_service, ["p_mw", "q_mvar"]] = np.nan
             pd.testing.assert_frame_equal(
                 net[name], theirs[name], atol=2e-5, rtol=2e-5, obj=name, check_like=True
             )

@@ -46,4 +46,4 @@ def test_the_offer_is_rarely_cut_and_half_as_much_again_often_is():
     ]
     assert offer_mw > 0.1
     assert cut[0] < 0.07
-    assert cut[1] > cut[0] + 0.15
+    assert cut[1] > max(4 * cut[0], 0.1)

@@ -107,8 +107,9 @@ def test_histories_that_do_not_fit_are_named(net):
 def test_profiles_come_from_controllers_and_end_with_a_message(net):
     source = DFData(pd.DataFrame({"a": [0.1, 0.3], "b": [0.0, 0.0]}))
     ConstControl(net, "load", "p_mw", [0, 2], ["a", "b"], source, scale_factor=2.0)
+    ConstControl(net, "load", "scaling", 3, "a", source)
     model = ns.ProfileLoads(net, std=0.0, step_s=60)
-    assert model.quantiles(30.0, np.zeros(1))[0][:3, 0] == pytest.approx([0.4, 0.1, 0.0])
+    assert model.quantiles(30.0, np.zeros(1))[0][:4, 0] == pytest.approx([0.4, 0.1, 0.0, 0.02])
     with pytest.raises(ns.NetSafeError, match="profiles end 120 s"):
         model.quantiles(121.0, np.zeros(1))
 
