@@ -48,24 +48,26 @@ def held_out(signals):
         print(f"Unseen readings above the {level:.0%} quantile: {above:.2%}")
 
     # The real profiles drive the world, interpolated to 10 s. The utility has only the fit.
-    rows, start = [], 10 * DAY // 24
-    own = net.load.index[net.load.tcl_id.isna()]
-    for day in np.flatnonzero(unseen[::DAY])[::2]:
-        real = {("load", "p_mw"): p_mw[own], ("load", "q_mvar"): q_mvar[own]}
-        world = ns.ProfileLoads(net, real, start_s=900.0 * (day * DAY + start), std=0)
-        fit = ns.FittedLoads(net, history, meters_by="load", start=900.0 * start + 450)
-        reference = ns.baseline_mw(net) * (1 + 0.8 * signals[len(rows) % len(signals)])
-        options = {"loads": world, "limits": ns.Limits(max_loading_percent=50), "seed": int(day)}
-        free = ns.simulate(net, reference, policy="tracking", **options)
-        bounded = ns.simulate(net, reference, assumed_loads=fit, **options)
-        rows.append(
-            (free.safety, bounded.safety, bounded.steps.cut.mean(), bounded.steps.degraded.mean())
+    own, start = net.load.index[net.load.tcl_id.isna()], 10 * DAY // 24
+    real = {("load", "p_mw"): p_mw[own], ("load", "q_mvar"): q_mvar[own]}
+    fit = ns.FittedLoads(net, history, meters_by="load", start=900.0 * start + 450)
+    for percent in (50, 60, 70):
+        free, bounded = [], []
+        for day in np.flatnonzero(unseen[::DAY])[::3].tolist():
+            world = ns.ProfileLoads(net, real, start_s=900.0 * (day * DAY + start), std=0)
+            reference = ns.baseline_mw(net) * (1 + 0.8 * signals[day % len(signals)])
+            limits = ns.Limits(max_loading_percent=percent)
+            options = {"loads": world, "limits": limits, "seed": day}
+            free.append(ns.simulate(net, reference, policy="tracking", **options).safety)
+            bounded.append(ns.simulate(net, reference, assumed_loads=fit, **options).steps)
+        steps = pd.concat(bounded)
+        feasible = steps[steps.status != "infeasible"]
+        print(
+            f"Loading limit {percent} %, {len(free)} unseen days: tracking safe in "
+            f"{np.mean(free):.3f}, the bound in {steps.safe.mean():.3f}; infeasible in "
+            f"{1 - len(feasible) / len(steps):.3f}; where it cut a feasible command, safe in "
+            f"{feasible.safe[feasible.cut].mean():.3f}"
         )
-    mean, least = np.mean(rows, axis=0), np.min(rows, axis=0)
-    print(
-        f"{len(rows)} unseen days: tracking safe in {mean[0]:.3f}; with the bound {mean[1]:.3f} "
-        f"(least {least[1]:.3f}), cut in {mean[2]:.3f}, in doubt in {mean[3]:.3f}"
-    )
 
 
 def offer(signals):

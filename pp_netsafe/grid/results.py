@@ -60,6 +60,8 @@ def cross_check(net: pandapowerNet) -> CrossCheck:
     """
     ours, theirs = copy.deepcopy(net), copy.deepcopy(net)
     run_distflow(ours)
+    shares = [name for name in net.load if name.startswith("const_")]
+    theirs.load[shares] = theirs.load[shares].astype(float).fillna(0.0)  # as the sweep reads them
     run_newton(theirs)
 
     def error(table: str, column: str) -> float:
