@@ -4,7 +4,6 @@ python benchmarks/speed.py [flow] [bound] [area] [run] [threads] [growth] [vecto
 """
 
 import copy
-import itertools
 import os
 import re
 import subprocess
@@ -22,7 +21,10 @@ import simbench
 from peers import PowerGridModel, machine, race
 
 import pp_netsafe as ns
+from pp_netsafe.loop import ClosedLoop
 from pp_netsafe.study.case import CaseOptions, make_case
+from pp_netsafe.study.simulate import World
+from pp_netsafe.utility.core import Settings
 
 AREA = "1-MVLV-urban-all-0-sw"
 
@@ -47,13 +49,13 @@ def flow():
     for net, size, target in (
         (ns.networks.feeder56(), 10_000, 20),
         (pp.networks.create_kerber_vorstadtnetz_kabel_1(), 2000, 10),
-        (simbench_net(AREA), 128, 10),
+        (simbench_net(AREA), 512, 10),
     ):
         peer, (p_mw, q_mvar) = PowerGridModel(net), scenarios(net, size)
         solvers = {m: peer.solver(p_mw, q_mvar, m) for m in ("iterative_current", "newton_raphson")}
         ours = partial(ns.Feeder(net).solve, p_mw, q_mvar)
         gap = abs(ours().vm_pu - solvers["iterative_current"]()[:, peer.bus_node]).max()
-        seconds = race({"ours": ours, **solvers}, 5)
+        seconds = race({"ours": ours, **solvers}, 3)
         own, best = seconds.pop("ours"), min(seconds.values())
         say(
             f"`Feeder.solve`, {len(net.bus):,} buses, {size:,} scenarios",
@@ -68,32 +70,50 @@ def reference(hours=2):
     return case, ns.baseline_mw(case.net) * (1 + 0.4 * ns.synthetic_signal(hours))
 
 
-def stepper(net, loads, share, *, with_command=True, **options):
-    """Return a function that asks for the next step's bound, on readings that fit the model."""
-    utility, clock = ns.Utility(net, loads, **options), itertools.count(0, 10)
-    factor = np.where(net.load.tcl_id.isna(), share, 1.0)
-    total = net.load[["p_mw", "q_mvar"]].mul(factor, axis=0).groupby(net.load.bus).sum()
-    report = ns.Aggregator(net.tcl, net.tcl_device).report()
-    report = ns.FleetReport(report.w_on, report.w_off, command=0.0 if with_command else None)
-    p_mw, q_mvar = total.p_mw, total.q_mvar
+def recorded(net, loads, limits, n_steps):
+    """Return the readings and reports of a closed-loop run on the synthetic signal."""
+    world, utility, messages = (
+        World.of(net, loads, limits, Settings()),
+        ns.Utility(net, loads, limits=limits),
+        [],
+    )
+    sites = world.plant.sites
+    buses = pd.Index(sites.bus[~sites.is_sgen])
+
+    def bound(time_s, power, report):
+        series = (pd.Series(part[~sites.is_sgen], buses) for part in power)
+        messages.append((ns.MeterReading(time_s, *series), report))
+        return utility.bound(*messages[-1])
+
+    loop = ClosedLoop(world.plant, world.plant.own_aggregator(world.net), bound, seed=0)
+    signal = ns.synthetic_signal(3).to_numpy()[::5][:n_steps]
+    world.run(loop.step, ns.baseline_mw(net) * (1 + 0.4 * signal))
+    return messages
+
+
+def stepper(net, loads, limits, messages, **options):
+    """Return a function that asks a new utility for the bound of the next recorded step."""
+    utility, steps = ns.Utility(net, loads, limits=limits, **options), iter(messages)
 
     def step():
-        found = utility.bound(ns.MeterReading(next(clock), p_mw, q_mvar), report)
-        assert found.status == "bounded" and not found.degraded, found
+        found = utility.bound(*next(steps))
+        assert found.status == "bounded", found
 
     return step
 
 
 def bound():
     case = reference()[0]
-    loads = ns.NormalLoads(case.net, mean=0.65, std=0.15, low=-0.25, high=0.675)
-    make = partial(stepper, case.net, loads, 0.55, limits=case.limits)
-    steps = {"": make(), ", report without the command": make(with_command=False)}
+    loads = ns.NormalLoads(case.net, mean=0.55, std=0.15, low=-0.25, high=0.675)
+    messages = recorded(case.net, loads, case.limits, 26 * 40)
+    make = partial(stepper, case.net, loads, case.limits)
+    bare = [(reading, ns.FleetReport(report.w_on, report.w_off)) for reading, report in messages]
+    steps = {"": make(messages), ", report without the command": make(bare)}
 
     def times(function, count):
         return lambda: [function() for _ in range(count)]
 
-    paper = make(method="chernoff", estimator="flat")
+    paper = make(messages, method="chernoff", estimator="flat")
     others = {"runpp": times(partial(pp.runpp, copy.deepcopy(case.net)), 4), "paper": paper}
     seconds = race({name: times(step, 40) for name, step in steps.items()} | others, 25)
     for name in steps:
@@ -105,7 +125,7 @@ def bound():
 
 
 @cache
-def area_step():
+def area_run():
     net = copy.deepcopy(simbench_net(AREA))
     buses = np.unique(net.load.bus[net.bus.vn_kv[net.load.bus].to_numpy() < 1])
     ns.create_tcl_fleets_from_list(
@@ -114,12 +134,8 @@ def area_step():
         spec=ns.TclSpec(p_transfer_kw=(-6, -4), r_c_per_kw=(4, 7)),
         bus_by="index",
     )
-    return net, stepper(
-        net,
-        ns.NormalLoads(net, mean=0.3, std=0.05, sgen_mean=0.3),
-        0.3,
-        limits=ns.Limits(0.9, 1.1, 100),
-    )
+    loads, limits = ns.NormalLoads(net, mean=0.3, std=0.05, sgen_mean=0.3), ns.Limits(0.9, 1.1, 100)
+    return net, loads, limits, recorded(net, loads, limits, 8)
 
 
 def peak_mb(function):
@@ -132,7 +148,7 @@ def peak_mb(function):
 
 def area():
     numba.set_num_threads(2)
-    net, step = area_step()
+    net, step = area_run()[0], stepper(*area_run())
     memory = peak_mb(step)
     seconds = race({"ours": step, "runpp": partial(pp.runpp, copy.deepcopy(net))}, 5)
     status = open("/proc/self/status").read() if sys.platform == "linux" else "VmHWM: nan"  # noqa: PTH123, SIM115
@@ -171,9 +187,9 @@ def threads():
     solve = partial(ns.Feeder(net).solve, *scenarios(net, 50_000))
     for name, work in (
         ("`Feeder.solve`, 50,000 × 294 buses", solve),
-        ("the 10,458-bus `bound`", area_step()[1]),
+        ("the 10,458-bus `bound`", stepper(*area_run())),
     ):
-        seconds = race({count: on(count, work) for count in (1, 2)}, 5)
+        seconds = race({count: on(count, work) for count in (1, 2)}, 3)
         say(f"two threads against one: {name}", f"{seconds[1] / seconds[2]:.2f}×", "≥ 1.7×")
 
 

@@ -6,6 +6,11 @@ cannot both be met, comfort wins, the violation is minimised, and the step is "i
 HiGHS has no solution within the time limit, the devices are left to their thermostats.
 """
 
+import contextlib
+import ctypes
+import os
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import optimize, sparse
 
@@ -18,6 +23,21 @@ MAX_DEVICES, MAX_BUSES = 5000, 1000
 # HiGHS stops at a relative gap. A constant in the objective makes that about half a device.
 _GAP, _CONSTANT = 0.01, 50.0
 _PENALTY = 1e3  # for using up one device's worth of a limit, against missing the reference by one
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    """Drop what C code prints. No option stops HiGHS's stray messages, which would spoil JSON."""
+    kept, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, 1)
+    try:
+        yield
+    finally:
+        if os.name == "posix":
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+        os.close(nowhere)
 
 
 class Opf:
@@ -96,15 +116,16 @@ class Opf:
         )
         upper = np.concatenate([np.zeros(n_sites), [target - _CONSTANT, -target - _CONSTANT], room])
         lower = np.concatenate([np.zeros(n_sites), np.full(2 + len(room), -np.inf)])
-        result = optimize.milp(
-            np.concatenate([np.zeros(n_free + n_sites), [1.0, _PENALTY]]),
-            integrality=np.arange(n_free + n_sites + 2) < n_free,
-            bounds=optimize.Bounds(
-                0, np.concatenate([np.ones(n_free), np.full(n_sites + 2, np.inf)])
-            ),
-            constraints=optimize.LinearConstraint(matrix.tocsc(), lower, upper),
-            options={"time_limit": self._time_limit_s, "mip_rel_gap": _GAP, "presolve": False},
-        )
+        with _silenced():
+            result = optimize.milp(
+                np.concatenate([np.zeros(n_free + n_sites), [1.0, _PENALTY]]),
+                integrality=np.arange(n_free + n_sites + 2) < n_free,
+                bounds=optimize.Bounds(
+                    0, np.concatenate([np.ones(n_free), np.full(n_sites + 2, np.inf)])
+                ),
+                constraints=optimize.LinearConstraint(matrix.tocsc(), lower, upper),
+                options={"time_limit": self._time_limit_s, "mip_rel_gap": _GAP, "presolve": False},
+            )
         if result.x is None:
             return settled, False
         on = settled.copy()

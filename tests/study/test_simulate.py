@@ -1,10 +1,13 @@
 import copy
+import ctypes
+import os
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from cases import VOLTAGE_ONLY, assert_unchanged, chain, peak_loads, reference_net, rising
+from scipy import optimize
 
 import pp_netsafe as ns
 from pp_netsafe.study.metrics import longest_stretch, pjm_score
@@ -130,6 +133,16 @@ def test_a_hopeless_net_is_named_before_the_run(load_mw, words):
     with pytest.warns(ns.NetSafeWarning, match=words):
         result = ns.simulate(net, [0.01] * 3)
     assert result.steps.command.tolist() == [-np.sign(load_mw)] * 3
+
+
+@pytest.mark.skipif(os.name != "posix", reason="prints through libc")
+def test_what_the_milp_solver_prints_stays_out_of_the_output(monkeypatch, capfd):
+    milp, libc = optimize.milp, ctypes.CDLL(None)
+    monkeypatch.setattr(optimize, "milp", lambda *a, **k: (libc.puts(b"stray"), milp(*a, **k))[1])
+    ns.create_tcl_fleet(net := chain(), 1, 5)
+    ns.simulate(net, [0.01], policy="opf")
+    libc.fflush(None)
+    assert capfd.readouterr().out == ""
 
 
 def test_a_series_is_sampled_at_each_step():
