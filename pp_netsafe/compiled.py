@@ -2,6 +2,7 @@
 
 import logging
 import zlib
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,12 +14,17 @@ from numba.core import event
 
 from pp_netsafe.arrays import Records
 
-# Scenarios side by side in the innermost loop of every kernel.
-LANES = 64
+# Scenarios side by side in single and in double precision: one cache line. Twice as many are no
+# faster on a small net, and at 10,000 buses two threads' blocks would outgrow the cache.
+LANES, WIDE_LANES = 16, 8
 # Below this many node-scenarios, starting threads costs more than it saves.
 _WORK_FOR_THREADS = 400_000
 _KERNEL_FILES = (
+    "lanes.py",
+    "grid/batch.py",
+    "grid/margins.py",
     "grid/sweep.py",
+    "utility/bayes.py",
     "utility/counts.py",
     "utility/search.py",
     "utility/pooling.py",
@@ -59,8 +65,9 @@ def inlined(function: Function) -> Function:
     return numba.njit(forceinline=True, error_model="numpy", fastmath={"contract", "nsz"})(function)
 
 
-def aligned(size: int, dtype: np.dtype[Any]) -> Records:
-    """Return zeroed records that start on a cache line."""
+def lane_records(size: int, fields: dict[str, str], *, narrow: bool) -> Records:
+    """Return zeroed records that start on a cache line, each field with a value for every lane."""
+    dtype = np.dtype([(*field, (LANES if narrow else WIDE_LANES,)) for field in fields.items()])
     raw = np.zeros(size * dtype.itemsize + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size * dtype.itemsize].view(dtype)
@@ -75,28 +82,50 @@ def single(dtype: np.dtype[Any]) -> np.dtype[Any]:
     )
 
 
-def workers_for(n_scenarios: int, n_nodes: int) -> int:
-    """Return how many threads this much work is worth, up to numba's number of threads."""
-    if n_scenarios * n_nodes < _WORK_FOR_THREADS:
+def workers_for(n_items: int, work_each: int) -> int:
+    """Return how many threads are worth starting, up to numba's number of threads."""
+    if n_items * work_each < _WORK_FOR_THREADS:
         return 1
-    return min(numba.get_num_threads(), -(-n_scenarios // LANES))
+    return min(numba.get_num_threads(), -(-n_items // WIDE_LANES))
 
 
-def spread(task: Callable[[int, int, int], object], n_scenarios: int, n_nodes: int) -> None:
-    """Call `task(worker, start, stop)` on ranges of scenarios that together cover all.
+def spread(
+    task: Callable[[int, int, int], object], n_items: int, work_each: int, unit: int = LANES
+) -> None:
+    """Call `task(worker, start, stop)` on ranges that together cover all items.
 
-    Ranges begin at whole blocks, so results do not depend on the number of threads.
+    Ranges begin at multiples of `unit`, so results need not depend on the number of threads. A
+    thread takes the next range when it is free, and ranges shrink, so that all end together.
     """
-    n_blocks, n_workers = -(-n_scenarios // LANES), workers_for(n_scenarios, n_nodes)
+    n_workers = workers_for(n_items, work_each)
     if n_workers == 1:
-        task(0, 0, n_scenarios)
+        task(0, 0, n_items)
         return
-    cuts = [min(n_blocks * i // n_workers * LANES, n_scenarios) for i in range(n_workers + 1)]
+    ranges: deque[tuple[int, int]] = deque()
+    start, least = 0, _WORK_FOR_THREADS // (4 * work_each)
+    while start < n_items:
+        size = max((n_items - start) // (2 * n_workers), least, unit) // unit * unit
+        ranges.append((start, start := min(start + size, n_items)))
+
+    def work(worker: int) -> None:
+        try:
+            while span := _next(ranges):
+                task(worker, *span)
+        finally:
+            ranges.clear()  # an error or an interrupt stops the others too
+
     with ThreadPoolExecutor(n_workers - 1) as pool:
-        others = [pool.submit(task, i, cuts[i], cuts[i + 1]) for i in range(1, n_workers)]
-        task(0, 0, cuts[1])
+        others = [pool.submit(work, worker) for worker in range(1, min(n_workers, len(ranges)))]
+        work(0)
         for other in others:
             other.result()
+
+
+def _next(ranges: deque[tuple[int, int]]) -> tuple[int, int] | None:
+    try:
+        return ranges.popleft()
+    except IndexError:
+        return None
 
 
 class _CompileNotice(event.Listener):

@@ -67,9 +67,16 @@ def parse_json(text: str) -> Any:
         raise InputError(f"This is not JSON: {error}.") from None
 
 
+def as_floats(series: pd.Series) -> np.ndarray:
+    """Return the values as floats, with NaN for any that are missing."""
+    values = series.values
+    is_plain = isinstance(values, np.ndarray) and values.dtype == float
+    return values if is_plain else series.to_numpy(float, na_value=np.nan)
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, pd.Series):
-        cells = zip(value.index, value.to_numpy(float, na_value=np.nan).tolist(), strict=True)
+        cells = zip(value.index, as_floats(value).tolist(), strict=True)
         return {str(key): cell if math.isfinite(cell) else None for key, cell in cells}
     return value.item() if isinstance(value, np.generic) else value
 
@@ -92,7 +99,7 @@ def _numbers(name: str, series: Any, index_of: str) -> np.ndarray:
         repeated = listed(series.index[series.index.duplicated()].unique())
         raise InputError(f"{name} has {index_of} {repeated} more than once. Give each one value.")
     try:
-        return series.to_numpy(float, na_value=np.nan)
+        return as_floats(series)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers.") from None
 

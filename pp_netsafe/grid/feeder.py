@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
-from pp_netsafe.arrays import Bools, Complexes, Floats, Ints
-from pp_netsafe.compiled import spread
+from pp_netsafe.arrays import Bools, Complexes, Floats, Ints, Records
+from pp_netsafe.compiled import WIDE_LANES, spread
 from pp_netsafe.errors import InputError
-from pp_netsafe.grid import injections, sweep
+from pp_netsafe.grid import batch, injections, sweep
 from pp_netsafe.grid.support import positions
 from pp_netsafe.grid.tree import Tree, tree_of
 
@@ -80,27 +80,30 @@ def solve(
     tree: Tree, fixed: Complexes, at_node: Ints, p: Floats, q: Floats, scale: Floats | None = None
 ) -> FlowResult:
     """Solve for `fixed` power at each node, plus each row of `p` and `q` drawn at `at_node`."""
-    bus_node, (branch_node, weight, n_lines) = tree.topology.node_of_bus, tree.loading_columns
-    size = len(p)
-    if size * (len(bus_node) + len(branch_node)) > MAX_RESULT_CELLS:
+    columns, size = tree.result_columns, len(p)
+    if size * len(columns) > MAX_RESULT_CELLS:
         raise InputError(
             f"{size:,} scenarios of this net give more than the limit of {MAX_RESULT_CELLS:,} "
             "results. Solve them in several calls."
         )
-    out = np.empty((len(bus_node) + len(branch_node), size))
-    vm, loading, converged = out[: len(bus_node)], out[len(bus_node) :], np.empty(size, bool)
+    out, converged = np.empty((size, len(columns))), np.empty(size, bool)
     scale = np.ones(len(at_node)) if scale is None else scale
     # One layout, so that the kernel compiles once.
     p, q = (np.require(part, float, ["C", "W"]) for part in (p, q))
+    benches: dict[int, tuple[Records, Records, Records]] = {}
 
     def task(worker: int, first: int, stop: int) -> None:
-        sweep.solve_batch(
-            tree.nodes, tree.loop_steps, *sweep.new_block(tree.n_rows), fixed, at_node, scale, p, q,
-            bus_node, branch_node, weight, vm, loading, converged, first, stop,
+        if worker not in benches:
+            benches[worker] = batch.new_bench(tree.n_rows)
+        batch.solve_rows(
+            tree.nodes, tree.loop_steps, tree.idle_voltage, benches[worker], fixed, at_node, scale,
+            p[first:stop], q[first:stop], columns, out[first:stop], converged[first:stop],
         )  # fmt: skip
 
-    spread(task, size, len(tree.nodes))
-    return FlowResult(vm.T, loading[:n_lines].T, loading[n_lines:].T, converged)
+    spread(task, size, 3 * len(tree.nodes), WIDE_LANES)
+    n_buses = len(tree.base_kv)
+    trafos = n_buses + tree.n_lines
+    return FlowResult(out[:, :n_buses], out[:, n_buses:trafos], out[:, trafos:], converged)
 
 
 def phasors(tree: Tree, power: Complexes) -> tuple[Complexes, Complexes, Complexes] | None:
@@ -110,7 +113,7 @@ def phasors(tree: Tree, power: Complexes) -> tuple[Complexes, Complexes, Complex
     """
     nodes, (block, progress) = tree.nodes, sweep.new_block(tree.n_rows)
     sweep.fill(block, power)
-    sweep.converge(nodes, tree.loop_steps, block, nodes["v_start"].copy(), progress)
+    sweep.converge(nodes, tree.loop_steps, block, tree.idle_voltage, progress)
     if np.isnan(progress["step"][0]):
         return None
     rows = block[: len(nodes)]

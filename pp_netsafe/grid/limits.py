@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 from pp_netsafe import checks
 from pp_netsafe.arrays import Bools, Complexes, Floats, Records
 from pp_netsafe.errors import InputError, listed
-from pp_netsafe.grid import sweep
+from pp_netsafe.grid import margins
 from pp_netsafe.grid.feeder import FlowResult, phasors
 from pp_netsafe.grid.support import optional, refuse_rows
 from pp_netsafe.grid.tree import RATED_TABLES, Tree
@@ -145,9 +145,9 @@ class NetLimits:
         return found
 
     def caps(self, fleet_power: Complexes) -> Records:
-        """Return the limits by node, as `sweep.CAP`, given the fleets' rated power by node."""
+        """Return the limits by node, as `margins.CAP`, given the fleets' rated power by node."""
         tree = self._tree
-        caps = np.zeros(len(tree.nodes), sweep.CAP)
+        caps = np.zeros(len(tree.nodes), margins.CAP)
         node = tree.topology.node_of_bus
         caps["v2_min"], caps["v2_max"] = -np.inf, np.inf
         np.fmax.at(caps["v2_min"], node, self.min_vm_pu**2)
@@ -162,21 +162,21 @@ class NetLimits:
         return caps
 
     def binding(self, node: int, kind: int) -> Binding:
-        """Name the limit that `sweep.worst_limit` found."""
+        """Name the limit that `margins.name_limits` found."""
         if (node, kind) not in self._named:
             self._named[node, kind] = self._name(node, kind)
         return self._named[node, kind]
 
     def _name(self, node: int, kind: int) -> Binding:
-        if kind == sweep.DIVERGENCE:
+        if kind == margins.DIVERGENCE:
             return Binding("convergence", None, None)
-        if kind == sweep.OVERLOAD:
-            branch_node, _, n_lines = self._tree.loading_columns
-            row = int(np.argmax(branch_node == node))
+        if kind == margins.OVERLOAD:
+            branch_node = self._tree.result_columns["node"][len(self._index["bus"]) :]
+            row, n_lines = int(np.argmax(branch_node == node)), self._tree.n_lines
             table, row = ("line", row) if row < n_lines else ("trafo", row - n_lines)
             return Binding("max_loading_percent", table, int(self._index[table][row]))
         buses = np.flatnonzero(self._tree.topology.node_of_bus == node)
-        under = kind == sweep.UNDER_VOLTAGE
+        under = kind == margins.UNDER_VOLTAGE
         tightness = self.min_vm_pu[buses] if under else -self.max_vm_pu[buses]
         bus = self._index["bus"][buses[np.nanargmax(tightness)]]
         return Binding("min_vm_pu" if under else "max_vm_pu", "bus", int(bus))

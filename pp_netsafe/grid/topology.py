@@ -1,8 +1,8 @@
 """From buses, switches and branches to a tree of nodes, with its loops cut open.
 
 A node is a bus, a group of buses fused by closed switches, or the loose end of a branch. Nodes
-are numbered so that the external grids come first and every parent precedes its children. Each
-other node stands for the branch that feeds it.
+are numbered so that the external grids come first, and the rest follow depth first, which the sweep
+relies on. Each of those stands for the branch that feeds it.
 """
 
 from dataclasses import dataclass
@@ -73,7 +73,6 @@ def build_topology(net: pandapowerNet, tables: list[Branches], base_kv: Floats) 
         feeds[name, row] = loose_end
         links.append((loose_end, end))
 
-    # Depth first, so that a node's parent is usually the one just swept and still in cache.
     below = [p for p in nx.dfs_preorder_nodes(tree, _SOURCE) if p != _SOURCE and p not in sources]
     node = np.full(n_places + len(cut), -1)
     node[[*sources, *below]] = np.arange(len(sources) + len(below))

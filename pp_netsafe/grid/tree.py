@@ -21,16 +21,15 @@ from pandapower import pandapowerNet
 from pp_netsafe.arrays import Complexes, Floats, Ints, Records
 from pp_netsafe.errors import InputError, UnsupportedElementError
 from pp_netsafe.grid import injections
+from pp_netsafe.grid.batch import COLUMN
 from pp_netsafe.grid.branches import Branches, read_branches
 from pp_netsafe.grid.support import in_service, positions, refuse_unsupported, required
 from pp_netsafe.grid.topology import Topology, build_topology, by_table
 
 NODE = np.dtype(
     [
-        # Its own index. Through a loop counter, LLVM checks whole blocks for overlap, always finds
-        # some, and runs the scalar version of the loop.
-        ("row", "i8"),
-        ("parent", "i8"),  # -1 at an external grid
+        ("parent", "i4"),  # -1 at an external grid
+        ("n_closed", "i4"),  # the subtrees that end at this node: its own, its parent's, and so on
         ("up", "c16"),
         ("down", "c16"),
         ("z", "c16"),
@@ -40,8 +39,6 @@ NODE = np.dtype(
         ("j_above", "c16"),
         ("zip", "f8", (4,)),
         ("is_zip", "?"),
-        ("is_leaf", "?"),
-        ("is_last_child", "?"),
     ],
     align=True,
 )
@@ -83,10 +80,7 @@ class Tree:
     @cached_property
     def depth(self) -> int:
         """The most branches between a node and its external grid."""
-        depths: list[int] = []
-        for parent in self.topology.parent.tolist():
-            depths.append(depths[parent] + 1 if parent >= 0 else 0)
-        return max(depths)
+        return int(_depths(self.topology).max())
 
     @cached_property
     def is_monotone(self) -> bool:
@@ -96,13 +90,23 @@ class Tree:
         return not len(self.topology.links) and bool(is_passive.all())
 
     @cached_property
-    def loading_columns(self) -> tuple[Ints, Floats, int]:
-        """For lines, then transformers: the node fed and (100 / rated current)²; how many lines.
+    def idle_voltage(self) -> Complexes:
+        """Each node's voltage with no load."""
+        return self.nodes["v_start"].copy()
 
-        A branch that carries nothing has its loading in place of the weight, as `runpp` gives
-        it: 0 between supplied buses, and NaN otherwise.
+    @property
+    def n_lines(self) -> int:
+        """The rows of `net.line`."""
+        return len(self.rated_pu.get("line", ()))
+
+    @cached_property
+    def result_columns(self) -> Records:
+        """The buses, then the lines, then the transformers, as `batch.COLUMN`.
+
+        A branch that carries nothing has the loading that `runpp` gives it: 0 between supplied
+        buses, and NaN otherwise.
         """
-        node, weight = [np.empty(0, int)], [np.empty((0, 2))]
+        node, weight = [self.topology.node_of_bus], [np.full((len(self.base_kv), 2), np.nan)]
         for table in RATED_TABLES:
             if placed := self.topology.placed.get(table):
                 with np.errstate(divide="ignore"):
@@ -110,7 +114,10 @@ class Tree:
                 idle = np.where((placed.end_node >= 0).all(axis=1, keepdims=True), 0.0, np.nan)
                 node.append(placed.node)
                 weight.append(np.where(placed.node[:, None] >= 0, live, idle))
-        return np.concatenate(node), np.concatenate(weight), len(self.rated_pu.get("line", ()))
+        columns = np.zeros(sum(map(len, node)), COLUMN)
+        columns["node"], columns["weight"] = np.concatenate(node), np.concatenate(weight)
+        columns["is_branch"][len(self.base_kv) :] = True
+        return columns
 
 
 def tree_of(net: pandapowerNet) -> Tree:
@@ -170,6 +177,13 @@ def _build(net: pandapowerNet) -> Tree:
     )
 
 
+def _depths(topology: Topology) -> Ints:
+    depths: list[int] = []
+    for parent in topology.parent.tolist():
+        depths.append(depths[parent] + 1 if parent >= 0 else 0)
+    return np.array(depths)
+
+
 def _chains(topology: Topology, tables: list[Branches]) -> Complexes:
     """Return the chain matrix from each node's parent to the node: (nodes, 2, 2)."""
     chains = np.tile(np.eye(2, dtype=complex), (len(topology.parent), 1, 1))
@@ -191,7 +205,7 @@ def _eliminate(topology: Topology, chains: Complexes, admittance: Complexes) -> 
 
     nodes = np.zeros(len(parent), NODE)
     a, b, c, d = chains.reshape(-1, 4).T
-    nodes["row"], nodes["parent"], nodes["y_below"] = np.arange(len(parent)), parent, below
+    nodes["parent"], nodes["y_below"] = parent, below
     nodes["y_above"], nodes["j_above"] = c + d * nodes["y_below"], d
     nodes["down"] = 1 / (a + b * nodes["y_below"])
     nodes["z"] = b * nodes["down"]
@@ -200,10 +214,9 @@ def _eliminate(topology: Topology, chains: Complexes, admittance: Complexes) -> 
     for above, down in zip(parent[n_roots:], nodes["down"][n_roots:].tolist(), strict=True):
         voltage.append(down * voltage[above])
     nodes["v_start"] = voltage
-    last_child = {above: node for node, above in enumerate(parent) if above >= 0}
-    nodes["is_last_child"][list(last_child.values())] = True
-    nodes["is_leaf"] = True
-    nodes["is_leaf"][list(last_child)] = False
+    # In depth-first order, a walk goes up to the next node's parent and then one level down.
+    depth = _depths(topology)[n_roots:]
+    nodes["n_closed"][n_roots:] = depth + 1 - np.append(depth[1:], 1)
     return nodes
 
 

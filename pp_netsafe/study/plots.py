@@ -247,7 +247,7 @@ def _places(net: pandapowerNet, tree: Tree) -> tuple[Floats, bool]:
     except (AttributeError, KeyError, TypeError, ValueError):
         pass
     # Nodes are in depth-first order: each leaf starts a row, and a parent takes its first child's.
-    parent, is_leaf = tree.topology.parent, tree.nodes["is_leaf"]
+    parent, is_leaf = tree.topology.parent, tree.nodes["n_closed"] > 0
     depth, row = np.zeros(len(parent)), np.cumsum(is_leaf) - is_leaf
     for node in np.flatnonzero(parent >= 0):
         depth[node] = depth[parent[node]] + 1

@@ -6,10 +6,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from pp_netsafe.compiled import LANES
-
 # The default sample is sized so that the bound's mean risk falls short of ε by about this share.
 _SHORTFALL = 0.25
+_ROUND_TO = 64  # scenarios, which fill whole blocks
 
 
 @lru_cache(maxsize=64)
@@ -35,7 +34,7 @@ def default_scenarios(epsilon: float, beta: float) -> int:
     """Return the size of the one-pass sample: about 3,000 at ε = 0.05 and β = 0.001."""
     deviations = max(-special.ndtri(beta), 2.0)
     wanted = max((deviations / _SHORTFALL) ** 2 * (1 - epsilon) / epsilon, 1024)
-    return math.ceil(min(wanted, 1e18) / LANES) * LANES
+    return math.ceil(min(wanted, 1e18) / _ROUND_TO) * _ROUND_TO
 
 
 def chernoff_scenarios(safe_share: float, epsilon: float, beta: float) -> float:

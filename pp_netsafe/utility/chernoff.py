@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from pp_netsafe.arrays import Ints
-from pp_netsafe.compiled import LANES
 from pp_netsafe.messages import CommandSet
 from pp_netsafe.utility.certificates import chernoff_scenarios, risk_limit
 from pp_netsafe.utility.exact import Promise, Sample, safest_tick
@@ -13,7 +12,7 @@ from pp_netsafe.utility.flows import Flows
 from pp_netsafe.utility.outlook import HEAVY, LIGHT
 
 RESOLUTION = 1 / 128
-_BATCH = 128 * LANES
+_BATCH, _PILOT = 8192, 1024
 
 
 def default_cap(epsilon: float, beta: float) -> int:
@@ -67,7 +66,7 @@ class _Test:
 def chernoff_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
     """Try the end of the range, then bisect. A lower bound is found the same way, where needed."""
     test, only = _Test(flows, keys[0], promise), flows.only_side()
-    pilot = Sample(flows, keys[1], 16 * LANES)
+    pilot = Sample(flows, keys[1], _PILOT)
     if only:
         ends = {only: test.bisect(-only, only), -only: -only}
         feasible = test.accepts(ends[only])

@@ -10,8 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_netsafe.arrays import Bools, Floats
-from pp_netsafe.utility import counts, pooling
+from pp_netsafe.compiled import spread
+from pp_netsafe.utility import bayes, counts, pooling
 from pp_netsafe.utility.sites import Sites
+
+_WORK_PER_COUNT = 50  # in nodes' worth
 
 
 @dataclass(frozen=True)
@@ -70,32 +73,23 @@ class Estimator:
         pooled = ~(np.isnan(power[0]) | self._sites.is_sgen)
         prior = counts.age_scores(meters, belief, dependence.persistence, common, pooled)
         if switching is not None:
-            prior = counts.move_counts(meters, prior, *switching)
+            counts.move_counts(meters, prior, *switching)
         else:
-            prior = counts.reset_counts(meters, prior, np.nan)
+            counts.reset_counts(meters, prior)
         find_duty = switching is None and not flat
         points, surprise = pooling.hypotheses(
             meters, prior, table, power, pooled, common, find_duty
         )
-        unexplained = np.zeros(len(pooled), bool)
-        # Where q follows p, it says nothing new about the count.
-        use_q = dependence.pq_correlation == 0
-        beliefs = [
-            counts.update(
-                meters, counts.reset_counts(meters, prior, duty) if find_duty else prior,
-                self.blank, table, power, shift, use_q, unexplained,
-            )
-            for duty, shift in points.tolist()
-        ]  # fmt: skip
-        surprise = np.nan if switching is None else surprise
-        if len(beliefs) == 1:
-            return Estimate(beliefs[0], 0.0, unexplained, surprise)
-        mixed = sum(beliefs[1:], beliefs[0]) / len(beliefs)
-        return Estimate(mixed, self._coupling(beliefs, mixed), unexplained, surprise)
+        belief, means = np.zeros(prior.shape), np.empty((len(points), len(meters)))
+        unexplained = np.zeros(len(meters), bool)
+        use_q = dependence.pq_correlation == 0  # where q follows p, it says nothing new
 
-    def _coupling(self, beliefs: list[Floats], mixed: Floats) -> Floats:
-        """Return each count's correlation with the fleets' total power, across the hypotheses."""
-        mean, variance = counts.summarise(self.meters, mixed)[:2]
-        moved = np.array([counts.summarise(self.meters, one)[0] for one in beliefs]) - mean
-        total = moved @ self._sites.rated[0]
-        return total @ moved / np.sqrt(variance * len(total) * (total @ total) + 1e-24)
+        def task(worker: int, first: int, stop: int) -> None:
+            bayes.update(
+                meters, prior, self.blank, table, power, points, use_q,
+                belief, means, unexplained, first, stop,
+            )  # fmt: skip
+
+        spread(task, len(meters), _WORK_PER_COUNT * len(prior) // len(meters))
+        coupling = pooling.couplings(meters, belief, means) if len(points) > 1 else 0.0
+        return Estimate(belief, coupling, unexplained, np.nan if switching is None else surprise)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from pp_netsafe.arrays import Bools, Ints
-from pp_netsafe.compiled import LANES
 from pp_netsafe.messages import Binding, CommandSet
 from pp_netsafe.utility import search
 from pp_netsafe.utility.certificates import allowed_failures, default_scenarios, risk_limit
@@ -19,7 +18,7 @@ from pp_netsafe.utility.outlook import HEAVY, LIGHT
 
 # With both sides open, the search may start at -1, at 1, or go both ways from in between.
 WALKS = 4
-_PILOT = 4 * LANES
+_PILOT = 256
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,7 @@ def safest_tick(flows: Flows, keys: Ints, top: int) -> int:
 
     def score(tick: int) -> tuple[int, float]:
         if tick not in scores:
-            margin = flows.solved_margins(keys, _PILOT, tick / top).min(axis=0)
+            margin = flows.margins(keys, _PILOT, tick / top).min(axis=0)
             scores[tick] = int((margin < 0).sum()), -float(margin.mean())
         return scores[tick]
 

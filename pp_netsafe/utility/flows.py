@@ -1,9 +1,11 @@
 """The flows of one step's scenarios."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pp_netsafe.arrays import Floats, Ints
-from pp_netsafe.compiled import LANES, aligned, spread, workers_for
+from pp_netsafe.arrays import Floats, Ints, Records
+from pp_netsafe.compiled import LANES, WIDE_LANES, spread, workers_for
 from pp_netsafe.grid import sweep
 from pp_netsafe.messages import Binding
 from pp_netsafe.utility import scenarios, verdicts
@@ -19,13 +21,12 @@ class Workspace:
     """Each thread's working memory, kept from step to step. A copy starts empty."""
 
     def __init__(self) -> None:
-        self._by_worker: dict[int, verdicts.Bench] = {}
+        self._by_worker: dict[int, list[tuple[Records, Records]]] = {}
 
-    def of(self, worker: int, n_rows: int) -> verdicts.Bench:
-        """Return a worker's bench."""
-        if worker not in self._by_worker or len(self._by_worker[worker][1]) != n_rows:
-            blocks = (*sweep.new_block(n_rows), *sweep.new_block(n_rows, narrow=True))
-            self._by_worker[worker] = (aligned(1, scenarios.DRAW)[0], *blocks)
+    def of(self, worker: int, n_rows: int) -> list[tuple[Records, Records]]:
+        """Return a worker's block and progress, in double and then in single precision."""
+        if worker not in self._by_worker or len(self._by_worker[worker][0][0]) != n_rows:
+            self._by_worker[worker] = [sweep.new_block(n_rows, narrow=x) for x in (False, True)]
         return self._by_worker[worker]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -35,7 +36,8 @@ class Workspace:
 class Flows:
     """Solves scenarios. Under given keys, the scenario with a given number is always the same.
 
-    `outlooks` has an outlook for each side. They differ where the worst has been assumed.
+    `outlooks` has an outlook for each side. They differ where the worst has been assumed. No
+    margin depends on the number of threads, down to its last bit.
     """
 
     def __init__(self, sites: Sites, outlooks: dict[int, Outlook], workspace: Workspace) -> None:
@@ -43,20 +45,14 @@ class Flows:
         self.is_shared = outlooks[HEAVY] is outlooks[LIGHT]
         self._sites, self._workspace, self._n_rows = sites, workspace, sites.tree.n_rows
         self._work = self._n_rows + self.n_devices // 16  # per scenario, in nodes' worth
-        self._voltage = sites.tree.nodes["v_start"].copy()
-        self._rounding = np.float32(_ROUNDING_PER_BRANCH * (sites.tree.depth + 8))
+        self._voltages = np.array([sites.tree.idle_voltage] * 2)
+        self._rounding = _ROUNDING_PER_BRANCH * (sites.tree.depth + 8)
 
     def job(self, side: int, worker: int = 0) -> verdicts.Job:
         """Return what the kernels need to solve scenarios from `side`'s outlook."""
-        sites, bench = self._sites, self._workspace.of(worker, self._n_rows)
-        return (
-            sites.grid,
-            sites.narrow_grid,
-            self._rounding,
-            self._voltage,
-            self.outlooks[side],
-            bench,
-        )
+        wide, narrow = self._workspace.of(worker, self._n_rows)
+        benches = (*self._sites.grid, *wide), (*self._sites.narrow_grid, *narrow)
+        return *benches, self._rounding, self.outlooks[side], self._voltages
 
     def is_threaded(self, n_scenarios: int) -> bool:
         """Return whether a pass over that many scenarios runs on several threads."""
@@ -64,35 +60,34 @@ class Flows:
 
     def solve(self, side: int, keys: Ints, numbers: Ints, command: float, out: Floats) -> None:
         """Write the margins of scenarios `numbers`, from `side`'s outlook, to `out[:, numbers]`."""
+        if not self.is_threaded(len(numbers)):
+            verdicts.evaluate(self.job(side), keys, numbers, command, out)
+            return
+        dice = scenarios.cast_dice(self.outlooks[side], keys, command)
 
-        def task(worker: int, first: int, stop: int) -> None:
-            job = self.job(side, worker)
-            if stop - first < len(numbers):  # threads must not move each other's starting point
-                job = (*job[:3], self._voltage.copy(), *job[4:])
-            verdicts.evaluate(job, keys, numbers[first:stop], command, out)
+        def on_threads(stage: Callable[..., None], some: Ints, unit: int) -> None:
+            def task(worker: int, first: int, stop: int) -> None:
+                stage(self.job(side, worker), dice, some, first, stop, out)
 
-        spread(task, len(numbers), self._work)
+            spread(task, len(some), self._work, unit)
+
+        on_threads(verdicts.screen, numbers, LANES)
+        on_threads(verdicts.settle, verdicts.close_screen(self.job(side), numbers, out), WIDE_LANES)
 
     def margins(self, keys: Ints, size: int, command: float) -> Floats:
         """Return the first `size` scenarios' margins, each side from its own outlook: (2, size)."""
         numbers, out = np.arange(size), np.empty((2, size))
-        self.solve(HEAVY, keys, numbers[:LANES], command, out)  # finds the rest a good start
-        self.solve(HEAVY, keys, numbers[LANES:], command, out)
+
+        def solve_all(side: int) -> None:
+            self.solve(side, keys, numbers[: 2 * LANES], command, out)  # finds the rest a start
+            self.solve(side, keys, numbers[2 * LANES :], command, out)
+
+        solve_all(HEAVY)
         if not self.is_shared:
             heavy = out[0].copy()
-            self.solve(LIGHT, keys, numbers, command, out)
+            solve_all(LIGHT)
             out[0] = heavy
         return out
-
-    def solved_margins(self, keys: Ints, size: int, command: float) -> Floats:
-        """Return `margins` a block at a time, so that their values do not depend on threads."""
-        out, result = np.empty((2, size)), np.empty((2, size))
-        for row, side in enumerate((HEAVY, LIGHT)):
-            if side == HEAVY or not self.is_shared:
-                for first in range(0, size, LANES):
-                    self.solve(side, keys, np.arange(first, min(first + LANES, size)), command, out)
-            result[row] = out[row]
-        return result
 
     def n_unsafe(self, keys: Ints, size: int, command: float) -> int:
         """Return how many of the first `size` scenarios break a limit."""
@@ -106,18 +101,18 @@ class Flows:
         """
         if not self._sites.tree.is_monotone:
             return None
-        _, block, progress, _, _ = self._workspace.of(0, self._n_rows)
+        bench = self.job(HEAVY)[0]
+        block, progress = bench[3:]
         for side, margin in ((LIGHT, "light"), (HEAVY, "heavy")):
             if side == LIGHT or not self.is_shared:
                 scenarios.fill_corners(self.outlooks[side], block)
-                verdicts.judge(self._sites.grid, self._voltage, block, progress)
+                verdicts.judge(bench, self._sites.tree.idle_voltage)
             lightest_converged = not np.isnan(progress["step"][0])
             if lightest_converged and progress[margin].min() > _CLEARANCE:
                 return -side
         return None
 
     def binding(self, side: int, keys: Ints, numbers: Ints, command: float) -> Binding:
-        """Return the limit that most of the unsafe scenarios `numbers`, at most LANES, break."""
-        self.solve(side, keys, numbers, command, np.empty((2, numbers[-1] + 1)))
-        found = verdicts.blame(self.job(side), side == HEAVY, len(numbers))
+        """Return the limit that most of the unsafe scenarios `numbers` break."""
+        found = verdicts.blame(self.job(side), keys, numbers, command, side == HEAVY)
         return self._sites.limits.binding(*divmod(found, 4))

@@ -32,16 +32,15 @@ def outlook_of(
 
     `offset` is power that the load model does not explain. `forgotten` sites' scores start afresh.
     """
-    rows = np.empty(len(sites), scenarios.SITE)
-    rows["node"], rows["n"], rows["is_sgen"] = sites.node, sites.n_devices, sites.is_sgen
-    rows["rated"], rows["rated_std"] = sites.rated.T, sites.rated_std.T
-    rows["coupling"], rows["pq_correlation"] = coupling, dependence.pq_correlation
     keep = np.full(len(sites), dependence.persistence) * np.logical_not(forgotten)
-    atoms = scenarios.lay_out(estimator.meters, belief, keep, dependence.correlation, rows)
+    laid_out = scenarios.lay_out(
+        estimator.meters, sites.node, belief, table, keep, np.full(len(sites), coupling),
+        float(dependence.correlation), float(dependence.pq_correlation),
+    )  # fmt: skip
     fixed = sites.fixed
     if offset is not None:
         fixed = fixed + sum_at(sites.node, offset[0] + 1j * offset[1], len(fixed))
-    return rows, atoms, scenarios.straight_pieces(table), shares, fixed
+    return *laid_out, shares, fixed
 
 
 def assume_worst(

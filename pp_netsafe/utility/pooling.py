@@ -55,7 +55,7 @@ def hypotheses(
     """Return equally likely rows of (duty, shift) that span their posterior, and the surprise.
 
     The posterior is normal, by Gauss-Newton in x and y, the two in units of their priors. The
-    surprise is the total p less its prediction, in deviations.
+    duty is NaN unless `find_duty`. The surprise is the total p less its prediction, in deviations.
     """
     summary = summarise(sites, prior)
     x = y = surprise = 0.0
@@ -102,5 +102,24 @@ def hypotheses(
         reach = math.sqrt(n_axes) * (1 if row % 2 else -1)
         dx = reach * along_x if find_duty and row < 2 else 0.0
         dy = -dx * xy / yy if find_duty and row < 2 else reach / math.sqrt(yy)
-        points[row, 0], points[row, 1] = _duty(x + dx), common * (y + dy)
+        points[row, 0], points[row, 1] = _duty(x + dx) if find_duty else np.nan, common * (y + dy)
     return points, surprise
+
+
+@kernel
+def couplings(sites: Records, belief: Floats, means: Floats) -> Floats:
+    """Return each count's correlation with the fleets' total power, across the hypotheses.
+
+    `means` has the mean counts under each hypothesis, and `belief` is their mixture.
+    """
+    summary, out, square = summarise(sites, belief), np.zeros(len(sites)), 0.0
+    for point in range(len(means)):
+        total = 0.0
+        for index in range(len(sites)):
+            total += (means[point, index] - summary[0, index]) * sites[index].rated[0]
+        for index in range(len(sites)):
+            out[index] += (means[point, index] - summary[0, index]) * total
+        square += total * total
+    for index in range(len(sites)):
+        out[index] /= math.sqrt(summary[1, index] * len(means) * square + 1e-24)
+    return out

@@ -15,8 +15,10 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from pp_netsafe.arrays import Bools, Floats, Ints
-from pp_netsafe.compiled import LANES, kernel
+from pp_netsafe.compiled import kernel
 from pp_netsafe.utility import verdicts
+
+_PILOT = 64  # scenarios from which the edge is guessed
 
 
 class Side(NamedTuple):
@@ -86,8 +88,8 @@ def _smallest(values: Floats, rank: int) -> float:
 
 @register_jitable
 def _clearance(job: Any, side: Side, command: float, deviations: float) -> tuple[float, float]:
-    """Return one block's mean margin less some `deviations`, and the deviation."""
-    size = min(LANES, side.known.shape[1])
+    """Return the pilot's mean margin less some `deviations`, and the deviation."""
+    size = min(_PILOT, side.known.shape[1])
     solve(job, side.keys, np.arange(size), side.sign * command, side.margins)
     mean = square = 0.0
     for margin in side.margins[int(side.sign < 0), :size]:

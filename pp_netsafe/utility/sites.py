@@ -16,7 +16,7 @@ from pp_netsafe.grid.injections import sum_at
 from pp_netsafe.grid.limits import Limits, NetLimits
 from pp_netsafe.grid.support import positions
 from pp_netsafe.grid.tree import Tree, tree_of
-from pp_netsafe.messages import FleetReport, MeterReading
+from pp_netsafe.messages import FleetReport, MeterReading, as_floats
 from pp_netsafe.roster import Roster, read_roster
 from pp_netsafe.utility.loads import SCORES, LoadModel
 
@@ -141,7 +141,7 @@ class Sites:
             for part, name in enumerate((f"{prefix}p_mw", f"{prefix}q_mvar")):
                 if (series := getattr(reading, name)) is not None:
                     site, place = self._find(name, series.index, is_sgen)
-                    power[part, site] = series.to_numpy(float, na_value=np.nan)[place]
+                    power[part, site] = as_floats(series)[place]
         return power * self.sign
 
     def _find(self, name: str, buses: pd.Index, is_sgen: bool) -> tuple[Ints, Ints]:

@@ -1,146 +1,145 @@
 """The compiled verdict on scenarios: safe or not, by the nonlinear flow.
 
 A screen in single precision settles the scenarios that are clearly on one side of every limit, and
-the rest are solved in double precision. A `grid` is the tuple (nodes, loop_steps, caps), and a
-`bench` is (draw, block, progress, narrow block, narrow progress); see `sweep` and `scenarios`.
+the rest are solved in double precision. Margins are written to `out[:, numbers]`, heavy then light.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pp_netsafe.arrays import Complexes, Floats, Ints, Records
-from pp_netsafe.compiled import LANES, inlined, kernel
-from pp_netsafe.grid import sweep
-from pp_netsafe.utility.scenarios import Outlook, draw_block
+from pp_netsafe.compiled import inlined, kernel
+from pp_netsafe.grid import margins, sweep
+from pp_netsafe.lanes import Lanes, count, load, magnitude, smaller, store, total, where
+from pp_netsafe.utility.scenarios import Dice, Outlook, cast_dice, draw_block
 
-Grid = tuple[Records, Records, Records]
+# The nodes, the loop steps, the caps, a block and its progress, all in one precision.
 Bench = tuple[Records, Records, Records, Records, Records]
-# The grid in both precisions, what the narrow one can lose in pu, and the voltages to start from.
-Job = tuple[Grid, Grid, np.float32, Complexes, Outlook, Bench]
+# The benches in double and single precision, what the second can lose in pu, the outlook, and
+# (2, nodes) voltages: those that sweeps start from, and those that they will after this pass.
+Job = tuple[Bench, Bench, float, Outlook, Complexes]
 _DIVERGED = -1.0
 _SCREEN_SWEEPS = 5
-_CHEAPER_TO_DEFER = LANES // 16  # lanes in doubt, against one more sweep of the whole block
 
 
 @inlined
-def _is_shrinking(progress: Records, lane: int, rounding: np.float32) -> bool:
-    """Whether all further steps add up to less than half of the last one."""
-    step = progress.step[lane]
-    return (step < np.float32(1e-3)) & (
-        step < progress.previous[lane] * np.float32(0.25) + rounding
-    )
-
-
-@inlined
-def _is_certain(progress: Records, lane: int, rounding: np.float32) -> bool:
-    """Whether further sweeps can no longer change the sign of either margin."""
-    nearest = min(abs(progress.heavy[lane]), abs(progress.light[lane]))
-    error = progress.step[lane] * np.float32(0.5) + rounding
-    return _is_shrinking(progress, lane, rounding) & (nearest > error)
+def _is_certain(progress: Records, rounding: float) -> Lanes:
+    """In which lanes further sweeps can no longer change the sign of either margin."""
+    step = load(progress.step)
+    # If this holds, all further steps add up to less than half of the last one.
+    shrinks = (step < 1e-3) & (step < 0.25 * load(progress.previous) + rounding)
+    nearest = smaller(magnitude(load(progress.heavy)), magnitude(load(progress.light)))
+    return shrinks & (nearest > 0.5 * step + rounding)
 
 
 @kernel
-def _screen(
-    grid: Grid, voltage: Complexes, rounding: np.float32, block: Records, progress: Records
-) -> None:
-    """Sweep a few times, until few lanes are in doubt. Those get the margin NaN."""
-    nodes, loop_steps, caps = grid
-    sweep.start(nodes, block, voltage, progress)
+def _refine(bench: Bench, voltage: Complexes, rounding: float, most_sweeps: int) -> None:
+    """Sweep until each lane's verdict is certain, or its flow is settled."""
+    nodes, loop_steps, caps, block, progress = bench
+    sweep.start(nodes, loop_steps, block, voltage, progress)
     sweep.sweep(nodes, loop_steps, block, progress, 1)
-    for count in range(2, _SCREEN_SWEEPS + 1):
-        sweep.sweep(nodes, loop_steps, block, progress, count)
-        sweep.margins(nodes, caps, block, progress)
-        n_certain = 0
-        for lane in range(LANES):
-            n_certain += _is_certain(progress, lane, rounding)
-        if n_certain >= LANES - _CHEAPER_TO_DEFER:
-            break
-    for lane in range(LANES):
-        if not _is_certain(progress, lane, rounding):
-            progress.heavy[lane] = np.nan
+    for number in range(2, most_sweeps + 1):
+        margins.drop_and_measure(nodes, caps, block, progress, number)
+        is_done = _is_certain(progress, rounding) | sweep.is_settled(progress)
+        if count(is_done) == len(progress.step) or number == most_sweeps:
+            return
+        sweep.sum_currents(nodes, loop_steps, block)
 
 
 @kernel
-def judge(grid: Grid, voltage: Complexes, block: Records, progress: Records) -> None:
-    """Sweep until each lane's verdict is certain, or its flow is solved. Divergence is heavy."""
-    nodes, loop_steps, caps = grid
-    sweep.start(nodes, block, voltage, progress)
-    exact = np.float32(0)
-    for count in range(1, sweep.MAX_SWEEPS + 1):
-        sweep.sweep(nodes, loop_steps, block, progress, count)
-        n_ready = n_done = 0
-        for lane in range(LANES):
-            n_ready += _is_shrinking(progress, lane, exact) | sweep.is_settled(progress, lane)
-        if count == 1 or n_ready < LANES:
-            continue
-        sweep.margins(nodes, caps, block, progress)
-        for lane in range(LANES):
-            n_done += _is_certain(progress, lane, exact) | sweep.is_settled(progress, lane)
-        if n_done == LANES:
-            break
-    for lane in range(LANES):
-        if math.isnan(progress.step[lane]):
-            progress.heavy[lane], progress.light[lane] = _DIVERGED, 1.0
+def judge(bench: Bench, voltage: Complexes) -> None:
+    """Find the margins of the block as it is filled, in double precision. Divergence is heavy."""
+    _refine(bench, voltage, 0.0, sweep.MAX_SWEEPS)
+    progress = bench[4]
+    converged = load(progress.step) >= 0
+    store(progress.heavy, where(converged, load(progress.heavy), _DIVERGED))
+    store(progress.light, where(converged, load(progress.light), 1))
 
 
-@kernel
-def evaluate(job: Job, keys: Ints, scenarios: Ints, command: float, margins: Floats) -> None:
-    """Write the heavy and the light margin under `command` to `margins[:, scenarios]`.
-
-    A lone block skips the screen, and leaves its mean voltages as the start of later sweeps.
-    """
-    grid, narrow_grid, rounding, voltage, outlook, bench = job
-    draw, block, progress, narrow_block, narrow_progress = bench
-    doubtful, n_doubtful = scenarios.copy(), len(scenarios)
-    if len(scenarios) > LANES:
-        n_doubtful = 0
-        for begin in range(0, len(scenarios), LANES):
-            some = scenarios[begin : begin + LANES]
-            draw_block(outlook, keys, some, command, draw, narrow_block)
-            _screen(narrow_grid, voltage, rounding, narrow_block, narrow_progress)
-            for lane in range(len(some)):
-                margins[0, some[lane]] = narrow_progress.heavy[lane]
-                margins[1, some[lane]] = narrow_progress.light[lane]
-                if math.isnan(narrow_progress.heavy[lane]):
-                    doubtful[n_doubtful], n_doubtful = some[lane], n_doubtful + 1
-    for begin in range(0, n_doubtful, LANES):
-        some = doubtful[begin : min(begin + LANES, n_doubtful)]
-        draw_block(outlook, keys, some, command, draw, block)
-        judge(grid, voltage, block, progress)
-        for lane in range(len(some)):
-            margins[0, some[lane]], margins[1, some[lane]] = (
-                progress.heavy[lane],
-                progress.light[lane],
-            )
-    if 0 < len(scenarios) <= LANES:
-        _mean_voltage(grid[0], block, voltage)
+@inlined
+def _write(progress: Records, numbers: Ints, begin: int, out: Floats) -> None:
+    for lane in range(min(len(progress.step), len(numbers) - begin)):
+        number = numbers[begin + lane]
+        out[0, number], out[1, number] = progress.heavy[lane], progress.light[lane]
 
 
 @kernel
 def _mean_voltage(nodes: Records, block: Records, voltage: Complexes) -> None:
-    """Set `voltage` to the block's mean, as a start for the next sweeps, unless near collapse."""
+    """Set `voltage` to the block's mean, or near collapse to that with no load."""
     healthy = True
     for index in range(len(nodes)):
-        real = imag = 0.0
-        for lane in range(LANES):
-            real, imag = real + block[index].vr[lane], imag + block[index].vi[lane]
-        voltage[index] = complex(real, imag) / LANES
-        healthy &= abs(voltage[index] - nodes[index].v_start) < 0.25
+        row, share = block[index], 1 / len(block[index].vr)
+        mean = complex(total(load(row.vr)) * share, total(load(row.vi)) * share)
+        voltage[index], drop = mean, mean - nodes[index].v_start
+        healthy &= drop.real**2 + drop.imag**2 < 0.25**2
     if not healthy:
         for index in range(len(nodes)):
             voltage[index] = nodes[index].v_start
 
 
 @kernel
-def blame(job: Job, heavy: bool, width: int) -> int:
-    """Return 4·node + kind for the limit that most of the `width` scenarios just solved break."""
-    (nodes, _, caps), (_, block, progress, _, _) = job[0], job[-1]
-    votes = np.zeros(4 * len(nodes), np.int64)
-    for lane in range(width):
-        if math.isnan(progress.step[lane]):
-            votes[sweep.DIVERGENCE] += 1
-        else:
-            node, kind = sweep.worst_limit(nodes, caps, block, lane, heavy)
-            votes[4 * node + kind] += 1
-    return int(votes.argmax())
+def screen(job: Job, dice: Dice, numbers: Ints, first: int, stop: int, out: Floats) -> None:
+    """Solve `numbers[first:stop]` in single precision. Those left in doubt get the margin NaN."""
+    _, bench, rounding, outlook, voltages = job
+    nodes, _, _, block, progress = bench
+    voltage = voltages[0]
+    for begin in range(first, stop, len(progress.step)):
+        draw_block(outlook, dice, numbers, begin, block, progress)
+        _refine(bench, voltage, rounding, _SCREEN_SWEEPS)
+        store(progress.heavy, where(_is_certain(progress, rounding), load(progress.heavy), np.nan))
+        _write(progress, numbers, begin, out)
+        if begin == 0:
+            _mean_voltage(nodes, block, voltages[1])
+
+
+@kernel
+def close_screen(job: Job, numbers: Ints, out: Floats) -> Ints:
+    """Take the screen's first block as the start of later sweeps. Return those left in doubt."""
+    voltages, doubtful, size = job[4], np.empty_like(numbers), 0
+    for index in range(voltages.shape[1]):
+        voltages[0, index] = voltages[1, index]
+    for number in numbers:
+        doubtful[size] = number
+        size += math.isnan(out[0, number])
+    return doubtful[:size]
+
+
+@kernel
+def settle(job: Job, dice: Dice, numbers: Ints, first: int, stop: int, out: Floats) -> None:
+    """Solve `numbers[first:stop]` in double precision."""
+    bench, _, _, outlook, voltages = job
+    block, progress = bench[3:]
+    for begin in range(first, stop, len(progress.step)):
+        draw_block(outlook, dice, numbers, begin, block, progress)
+        judge(bench, voltages[0])
+        _write(progress, numbers, begin, out)
+
+
+@kernel
+def evaluate(job: Job, keys: Ints, numbers: Ints, command: float, out: Floats) -> None:
+    """Find the margins of the scenarios `numbers` under `command`."""
+    dice = cast_dice(job[3], keys, command)
+    zero: Any = np.int64(0)  # a literal 0 would compile both stages once more
+    screen(job, dice, numbers, zero, len(numbers), out)
+    doubtful = close_screen(job, numbers, out)
+    settle(job, dice, doubtful, zero, len(doubtful), out)
+
+
+@kernel
+def blame(job: Job, keys: Ints, numbers: Ints, command: float, is_heavy: bool) -> int:
+    """Return 4·node + kind for the limit that most of the scenarios `numbers` break."""
+    bench, _, _, outlook, voltages = job
+    nodes, _, caps, block, progress = bench
+    dice, votes = cast_dice(outlook, keys, command), np.zeros(4 * len(nodes), np.int64)
+    for begin in range(0, len(numbers), len(progress.step)):
+        draw_block(outlook, dice, numbers, begin, block, progress)
+        judge(bench, voltages[0])
+        margins.name_limits(nodes, caps, block, progress, is_heavy)
+        for lane in range(min(len(progress.step), len(numbers) - begin)):
+            votes[int(progress.limit[lane])] += 1
+    most = 0
+    for limit in range(len(votes)):
+        most = limit if votes[limit] > votes[most] else most
+    return most

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pp_netsafe as ns
-from pp_netsafe.compiled import LANES
+from pp_netsafe.compiled import LANES, WIDE_LANES, lane_records
 from pp_netsafe.grid.feeder import solve
+from pp_netsafe.lanes import load, store
 from pp_netsafe.utility import draws, scenarios
 from pp_netsafe.utility.certificates import allowed_failures
 from pp_netsafe.utility.exact import WALKS, top_tick
@@ -21,10 +22,10 @@ REPORT = ns.FleetReport(0.01, 0.02)
 
 def drawn_power(flows, keys, size, command):
     """Each scenario's power at each node."""
-    outlook, (draw, block, *_) = flows.job(1)[-2:]
-    parts = []
-    for first in range(0, size, LANES):
-        scenarios.draw_block(outlook, keys, np.arange(first, first + LANES), command, draw, block)
+    (*_, block, progress), _, _, outlook, _ = flows.job(1)
+    dice, parts = scenarios.cast_dice(outlook, keys, command), []
+    for first in range(0, size, WIDE_LANES):
+        scenarios.draw_block(outlook, dice, np.arange(size), first, block, progress)
         parts.append(np.array([block["p"].T, block["q"].T])[..., : len(outlook[-1])])
     return np.concatenate(parts, axis=1)
 
@@ -85,18 +86,23 @@ def test_the_bound_does_not_depend_on_the_thread_count():
 
 
 @numba.njit
-def normal_draws(key, n_scenarios, n_counters):
-    out = np.empty((n_scenarios, n_counters, 2))
-    for i in range(n_scenarios):
-        word = draws.keyed(key, i)
-        for j in range(n_counters):
-            one, two = draws.keyed(key ^ 1234567, 2 * j), draws.keyed(key ^ 1234567, 2 * j + 1)
-            out[i, j] = draws.normals(draws.bits(word, one), draws.bits(word, two))
-    return out
+def fill_with_normals(key, lanes, out):
+    for first in range(0, len(out), LANES):
+        for lane in range(LANES):
+            lanes.word[lane] = draws.keyed(key, first + lane)
+        for pair in range(0, out.shape[1], 2):
+            one = draws.bits(load(lanes.word), draws.keyed(key ^ 1234567, pair))
+            two = draws.bits(load(lanes.word), draws.keyed(key ^ 1234567, pair + 1))
+            for part, value in enumerate(draws.normals(one, two)):
+                store(lanes.value, value)
+                for lane in range(LANES):
+                    out[first + lane, pair + part] = lanes.value[lane]
 
 
 def test_the_generator_is_normal_and_independent():
-    values = normal_draws(np.uint32(7), 100_000, 10).reshape(100_000, -1)
+    values = np.empty((100_000, 20))
+    lanes = lane_records(1, {"word": "u4", "value": "f4"}, narrow=True)[0]
+    fill_with_normals(np.uint32(7), lanes, values)
     assert stats.kstest(values.ravel(), "norm").pvalue > 0.001
     assert (abs(values) > 3.5).mean() == pytest.approx(2 * stats.norm.sf(3.5), rel=0.12)
     for part in (values, values**2, np.hstack([values[1:], values[:-1]])):
