@@ -78,7 +78,7 @@ class Estimator:
             counts.reset_counts(meters, prior)
         find_duty = switching is None and not flat
         points, surprise = pooling.hypotheses(
-            meters, prior, table, power, pooled, common, find_duty
+            meters, prior, table, power, pooled, common, dependence.persistence, find_duty
         )
         belief, means = np.zeros(prior.shape), np.empty((len(points), len(meters)))
         unexplained = np.zeros(len(meters), bool)

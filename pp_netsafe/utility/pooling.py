@@ -17,6 +17,10 @@ _NODES, _WEIGHTS = hermegauss(5)
 _WEIGHTS /= _WEIGHTS.sum()
 _DUTY_MEAN, _DUTY_STD, _LEAST_DUTY = 0.5, 0.3, 0.005
 _WILD = 8.0  # deviations beyond which one meter pulls no harder
+# A weaker device runs for longer, so those that are on draw less than the mean rating, each by
+# about variance / mean. Unlike chance, that does not average out over a large fleet. A shortfall is
+# measured in at least this many times its sum, less what persisting load scores have absorbed.
+_LIGHTER_ROOM = 4.0
 
 
 @inlined
@@ -50,7 +54,7 @@ def _duty(standardised: float) -> float:
 @kernel
 def hypotheses(
     sites: Records, prior: Floats, table: Floats, power: Floats, pooled: Bools, common: float,
-    find_duty: bool,
+    keep: float, find_duty: bool,
 ) -> tuple[Floats, float]:  # fmt: skip
     """Return equally likely rows of (duty, shift) that span their posterior, and the surprise.
 
@@ -62,7 +66,7 @@ def hypotheses(
     xx, xy, yy = 1.0, 0.0, 1.0  # the precision
     for turn in range(4 if common > 0 else 2 if find_duty else 1):
         xx, xy, yy, pull_x, pull_y = 1.0, 0.0, 1.0, 0.0, 0.0
-        missed, apart, together = 0.0, 1e-300, 0.0
+        missed, apart, together, lighter = 0.0, 1e-300, 0.0, 0.0
         for index in range(len(sites)):
             site, n = sites[index], sites[index].n
             if not pooled[index]:
@@ -77,6 +81,7 @@ def hypotheses(
             by_x, by_y = find_duty * _DUTY_STD * n * site.rated[0], common * slope
             miss = power[0, index] - mean
             missed, apart, together = missed + miss, apart + variance, together + by_y
+            lighter += summary[0, index] * site.rated_std[0] ** 2 / max(site.rated[0], 1e-300)
             reach = _WILD * math.sqrt(variance + by_x**2 + by_y**2)
             miss = (
                 min(max(miss, -reach), reach)
@@ -90,7 +95,8 @@ def hypotheses(
             )
             pull_x, pull_y = pull_x + by_x * miss / variance, pull_y + by_y * miss / variance
         if turn == 0:
-            surprise = missed / math.sqrt(apart + together**2)
+            floor = _LIGHTER_ROOM * lighter * (1 - keep) if missed < 0 else 0.0
+            surprise = missed / max(math.sqrt(apart + together**2), floor)
         determinant = xx * yy - xy * xy
         x, y = (yy * pull_x - xy * pull_y) / determinant, (xx * pull_y - xy * pull_x) / determinant
 

@@ -93,6 +93,15 @@ def test_false_fractions_are_noticed_and_get_no_credit(lie, within):
     assert steps.true_risk[steps.degraded].mean() < 0.05
 
 
+def test_honest_reports_of_many_unequal_devices_raise_no_alarm():
+    net = chain(1001, r_ohm=1e-6, load_mw=0.005)
+    devices = pd.DataFrame({"bus": net.load.bus, "count": 10})
+    spec = ns.TclSpec(p_transfer_kw=(-22, -9))
+    ns.create_tcl_fleets_from_list(net, devices, spec=spec, bus_by="index")
+    steps = run(net, 25, top=1.0, loads=ns.NormalLoads(net, std=0.1), n_scenarios=256).steps
+    assert not steps.degraded.any()
+
+
 def test_a_command_outside_the_set_is_noticed():
     class Rogue(ns.Aggregator):
         def command(self, reference_mw, command_set=None):
