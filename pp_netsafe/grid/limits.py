@@ -152,6 +152,11 @@ class NetLimits:
         caps["v2_min"], caps["v2_max"] = -np.inf, np.inf
         np.fmax.at(caps["v2_min"], node, self.min_vm_pu**2)
         np.fmin.at(caps["v2_max"], node, self.max_vm_pu**2)
+        # A source's voltage never moves. Left with a limit that it only just meets, it would put
+        # every scenario too near a limit for the screen.
+        sources, v2 = caps[: len(tree.topology.source_pu)], abs(tree.topology.source_pu) ** 2
+        sources["v2_min"][v2 + 1e-12 >= sources["v2_min"]] = -np.inf
+        sources["v2_max"][v2 - 1e-12 <= sources["v2_max"]] = np.inf
         for table, limit in self.max_loading_percent.items():
             if (limited := ~np.isnan(limit)).any():
                 allowed = tree.rated_pu[table][limited] * limit[limited, None] / 100

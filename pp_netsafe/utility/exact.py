@@ -11,7 +11,7 @@ from scipy import special
 
 from pp_netsafe.arrays import Bools, Ints
 from pp_netsafe.messages import Binding, CommandSet
-from pp_netsafe.utility import search
+from pp_netsafe.utility import search, verdicts
 from pp_netsafe.utility.certificates import allowed_failures, default_scenarios, risk_limit
 from pp_netsafe.utility.flows import Flows
 from pp_netsafe.utility.outlook import HEAVY, LIGHT
@@ -42,8 +42,9 @@ class Sample:
         self.flows, self.keys, self.size, self.top = flows, keys, size, top_tick(flows.n_devices)
         known, margins = np.empty((2, 2, size), np.int32), np.ones((2, size))
         known[:, 0], known[:, 1] = -self.top - 1, self.top + 1
+        cleared = -known[0]
         self._sides = {
-            sign: search.Side(sign, self.top, keys, known[row], margins)
+            sign: search.Side(sign, self.top, keys, known[row], margins, cleared)
             for row, sign in enumerate((HEAVY, LIGHT))
         }
         self._counted: dict[int, int] = {}
@@ -56,15 +57,25 @@ class Sample:
             search.learn(own, position, numbers)
         return own.known[1] <= position
 
-    def count(self, tick: int) -> int:
-        """Return how many scenarios break any limit at `tick`, solving every one."""
-        if tick not in self._counted:
-            margins = self._sides[HEAVY].margins
-            margins[:] = self.flows.margins(self.keys, self.size, tick / self.top)
-            for side in self._sides.values():
-                search.learn(side, side.sign * tick, np.arange(self.size))
-            self._counted[tick] = int((margins < 0).any(axis=0).sum())
-        return self._counted[tick]
+    def count(self, tick: int, most: int) -> int:
+        """Return how many scenarios break any limit at `tick`, or some number above `most`.
+
+        It does not trust a side to be monotone. It skips only the scenarios that have met every
+        limit both at a lower tick and at a higher one.
+        """
+        if tick in self._counted:
+            return self._counted[tick]
+        margins, (lowest, highest) = self._sides[HEAVY].margins, self._sides[HEAVY].cleared
+        wanted = np.arange(self.size)
+        if self.flows.is_shared:  # or else one of the two margins came from the wrong outlook
+            wanted = np.flatnonzero((tick < lowest) | (highest < tick))
+        solved = self.flows.margins(self.keys, wanted, tick / self.top, margins, most)
+        for side in self._sides.values():
+            search.learn(side, side.sign * tick, solved)
+        n_unsafe = verdicts.count_unsafe(margins, solved)
+        if len(solved) == len(wanted):
+            self._counted[tick] = n_unsafe
+        return n_unsafe
 
     def edge(self, side: int, passed: int, behind: Bools, allowed: int) -> int:
         """Return the furthest position from `passed` on with at most `allowed` unsafe scenarios."""
@@ -97,7 +108,7 @@ def exact_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
         feasible = reach[only] >= -top
     else:
         anchor = _anchor(sample, keys[1], allowed)
-        if feasible := sample.count(anchor) <= allowed:
+        if feasible := sample.count(anchor, allowed) <= allowed:
             reach = {side: _walk(sample, side, side * anchor, allowed) for side in (HEAVY, LIGHT)}
     sides = (only,) if only else (HEAVY, LIGHT)
     if feasible:
@@ -108,7 +119,7 @@ def exact_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
         binding = {side: sample.binding(side, reach[side] + 1) for side in sides}
     else:
         reach = {HEAVY: anchor, LIGHT: -anchor}
-        n_unsafe = int(sample.unsafe(only, -top).sum()) if only else sample.count(anchor)
+        n_unsafe = int(sample.unsafe(only, -top).sum()) if only else sample.count(anchor, size)
         binding = {side: sample.binding(side, reach[side]) for side in sides}
     return CommandSet(
         -reach[LIGHT] / top,
@@ -124,27 +135,30 @@ def exact_bound(flows: Flows, keys: Ints, promise: Promise) -> CommandSet:
 def _anchor(sample: Sample, pilot_keys: Ints, allowed: int) -> int:
     """Return a tick that passes, or else the one with the least risk."""
     for tick in (-sample.top, sample.top):
-        if sample.count(tick) <= allowed:
+        if sample.count(tick, allowed) <= allowed:
             return tick
     safest = safest_tick(sample.flows, pilot_keys, sample.top)
-    return min((safest, -sample.top, sample.top), key=sample.count)
+    least, end = sample.count(safest, sample.size), sample.top if safest > 0 else -sample.top
+    return end if least > allowed and sample.count(end, least - 1) < least else safest
 
 
 def safest_tick(flows: Flows, keys: Ints, top: int) -> int:
     """Return the tick with the fewest unsafe pilot scenarios, and among those the best margin."""
-    scores: dict[int, tuple[int, float]] = {}
+    margins = np.empty((2, _PILOT))
 
-    def score(tick: int) -> tuple[int, float]:
-        if tick not in scores:
-            margin = flows.margins(keys, _PILOT, tick / top).min(axis=0)
-            scores[tick] = int((margin < 0).sum()), -float(margin.mean())
-        return scores[tick]
+    def score(tick: int, size: int) -> tuple[int, float, int]:
+        flows.margins(keys, np.arange(size), tick / top, margins, size)
+        margin = margins[:, :size].min(axis=0)
+        return int((margin < 0).sum()), -float(margin.mean()), tick
 
     stride = top // 4
-    best = min(range(-top, top + 1, stride), key=score)
+    best = score(min(score(tick, _PILOT // 4) for tick in range(-top, top + 1, stride))[2], _PILOT)
     while stride := stride // 2:
-        best = min((best, max(best - stride, -top), min(best + stride, top)), key=score)
-    return best
+        near = [score(t, _PILOT) for t in (best[2] - stride, best[2] + stride) if abs(t) <= top]
+        best = min(best, *near)
+        if best[0] < _PILOT // 2 and max(near)[0] <= best[0] + 1:  # the pilot can tell no more
+            break
+    return best[2]
 
 
 def _walk(sample: Sample, side: int, start: int, allowed: int) -> int:
@@ -156,11 +170,11 @@ def _walk(sample: Sample, side: int, start: int, allowed: int) -> int:
         reached, position = position, sample.edge(side, position, behind, allowed)
         if position == reached or not behind.any():
             break
-    # The search trusted monotony. Solve every scenario at the end, and back off if it fails.
-    if sample.count(side * position) > allowed:
+    # The search trusted monotony. Count without it at the end, and back off if that fails.
+    if sample.count(side * position, allowed) > allowed:
         failed, position = position, start
         while failed - position > 1:
             middle = (failed + position) // 2
-            passed = sample.count(side * middle) <= allowed
+            passed = sample.count(side * middle, allowed) <= allowed
             position, failed = (middle, failed) if passed else (position, middle)
     return position

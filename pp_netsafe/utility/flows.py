@@ -74,24 +74,29 @@ class Flows:
         on_threads(verdicts.screen, numbers, LANES)
         on_threads(verdicts.settle, verdicts.close_screen(self.job(side), numbers, out), WIDE_LANES)
 
-    def margins(self, keys: Ints, size: int, command: float) -> Floats:
-        """Return the first `size` scenarios' margins, each side from its own outlook: (2, size)."""
-        numbers, out = np.arange(size), np.empty((2, size))
+    def margins(self, keys: Ints, numbers: Ints, command: float, out: Floats, most: int) -> Ints:
+        """Write both margins of `numbers` to `out`, each from its own side's outlook.
 
-        def solve_all(side: int) -> None:
-            self.solve(side, keys, numbers[: 2 * LANES], command, out)  # finds the rest a start
-            self.solve(side, keys, numbers[2 * LANES :], command, out)
-
-        solve_all(HEAVY)
-        if not self.is_shared:
-            heavy = out[0].copy()
-            solve_all(LIGHT)
-            out[0] = heavy
-        return out
+        It may stop once more than `most` are unsafe. Returns the scenarios that it has solved.
+        """
+        lead = 2 * LANES  # these find the rest a start
+        enough, done = lead + max(most, 0) // LANES * LANES, 0
+        for stop in (lead, enough, 4 * enough, len(numbers)):
+            if len(some := numbers[done:stop]):
+                self.solve(HEAVY, keys, some, command, out)
+                if not self.is_shared:
+                    heavy = out[0, some]
+                    self.solve(LIGHT, keys, some, command, out)
+                    out[0, some] = heavy
+                done += len(some)
+                if done < len(numbers) and verdicts.count_unsafe(out, numbers[:done]) > most:
+                    break
+        return numbers[:done]
 
     def n_unsafe(self, keys: Ints, size: int, command: float) -> int:
         """Return how many of the first `size` scenarios break a limit."""
-        return int((self.margins(keys, size, command) < 0).any(axis=0).sum())
+        out = np.empty((2, size))
+        return verdicts.count_unsafe(out, self.margins(keys, np.arange(size), command, out, size))
 
     def only_side(self) -> int | None:
         """Return the one side that can be unsafe, or None if both may be.

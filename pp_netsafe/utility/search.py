@@ -29,6 +29,7 @@ class Side(NamedTuple):
     keys: Ints
     known: Ints  # (2, scenarios) the furthest position known safe, and the nearest known unsafe
     margins: Floats  # (2, scenarios) heavy and light, when last solved
+    cleared: Ints  # (2, scenarios) the lowest and highest tick at which both margins were met
 
 
 def solve(job: Any, keys: Ints, scenarios: Ints, command: float, margins: Floats) -> None:
@@ -64,6 +65,9 @@ def learn(side: Side, position: int, scenarios: Ints) -> None:
             side.known[1, scenario] = min(side.known[1, scenario], position)
         else:
             side.known[0, scenario] = max(side.known[0, scenario], position)
+            if side.margins[int(side.sign > 0), scenario] >= 0:
+                side.cleared[0, scenario] = min(side.cleared[0, scenario], side.sign * position)
+                side.cleared[1, scenario] = max(side.cleared[1, scenario], side.sign * position)
 
 
 @kernel

@@ -128,6 +128,15 @@ def evaluate(job: Job, keys: Ints, numbers: Ints, command: float, out: Floats) -
 
 
 @kernel
+def count_unsafe(margins: Floats, numbers: Ints) -> int:
+    """Return how many of the scenarios `numbers` have a negative margin."""
+    n_unsafe = 0
+    for number in numbers:
+        n_unsafe += (margins[0, number] < 0) | (margins[1, number] < 0)
+    return n_unsafe
+
+
+@kernel
 def blame(job: Job, keys: Ints, numbers: Ints, command: float, is_heavy: bool) -> int:
     """Return 4·node + kind for the limit that most of the scenarios `numbers` break."""
     bench, _, _, outlook, voltages = job

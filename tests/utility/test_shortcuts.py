@@ -3,8 +3,9 @@
 import numba
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
-from cases import VOLTAGE_ONLY, peak_loads, random_net, reading_of, reference_net
+from cases import VOLTAGE_ONLY, chain, peak_loads, random_net, reading_of, reference_net
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -15,7 +16,7 @@ from pp_netsafe.grid.feeder import solve
 from pp_netsafe.lanes import load, store
 from pp_netsafe.utility import draws, scenarios
 from pp_netsafe.utility.certificates import allowed_failures
-from pp_netsafe.utility.exact import WALKS, top_tick
+from pp_netsafe.utility.exact import WALKS, Sample, top_tick
 
 REPORT = ns.FleetReport(0.01, 0.02)
 
@@ -71,6 +72,35 @@ def test_the_bound_is_that_of_solving_every_scenario_in_full(seed):
     assert all(unsafe(u).sum() <= allowed for u in np.linspace(found.u_min, found.u_max, 7))
     for end, way in ((found.u_min, -1), (found.u_max, 1)):
         assert end == way or (unsafe(end) | unsafe(end + way * tick)).sum() > allowed
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.booleans())
+def test_a_count_that_skips_or_stops_early_agrees_with_a_full_one(seed, lose_a_meter):
+    net, limits = stressed(seed)
+    core = ns.Utility(net, ns.NormalLoads(net, std=0.04), limits=limits, seed=seed)._core
+    power = core.sites.metered(reading_of(net))
+    if lose_a_meter:  # each side then has an outlook of its own
+        power[:, core.sites.n_devices.argmax()] = np.nan
+    flows, keys = core.preview(0.0, power, REPORT)
+    sample, rng = Sample(flows, keys[0], 640), np.random.default_rng(seed)
+    for tick in np.round(rng.uniform(-1, 1, 10) ** 3 * sample.top).astype(int):
+        truth, most = flows.n_unsafe(keys[0], 640, tick / sample.top), int(rng.choice([9, 99, 640]))
+        found = sample.count(tick, most)
+        assert found == truth or most < found <= truth
+
+
+def test_a_limit_that_the_source_only_just_meets_costs_nothing_and_one_it_breaks_counts():
+    net = chain(3, r_ohm=2.0, vm_pu=1.03)
+    net.ext_grid["va_degree"] = 17.0
+    ns.create_tcl_fleet(net, 2, 200)
+
+    def bound(highest):
+        limits = ns.Limits(0.985, highest and pd.Series({0: highest}), None)
+        return ns.Utility(net, ns.NormalLoads(net), limits=limits).bound(reading_of(net), REPORT)
+
+    assert bound(1.03) == bound(None)
+    assert (bound(1.03).status, bound(1.0299).status) == ("bounded", "infeasible")
 
 
 def test_the_bound_does_not_depend_on_the_thread_count():
