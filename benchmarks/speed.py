@@ -11,6 +11,7 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import numba
@@ -135,7 +136,7 @@ def area_run():
         bus_by="index",
     )
     loads, limits = ns.NormalLoads(net, mean=0.3, std=0.05, sgen_mean=0.3), ns.Limits(0.9, 1.1, 100)
-    return net, loads, limits, recorded(net, loads, limits, 8)
+    return net, loads, limits, recorded(net, loads, limits, 16)
 
 
 def peak_mb(function):
@@ -180,17 +181,33 @@ def run():
 
 
 def threads():
+    """The peer is two copies of the work side by side, which is all that the machine can give."""
+
     def on(count, function):
         return lambda: (numba.set_num_threads(count), function())
 
-    net = pp.networks.create_kerber_vorstadtnetz_kabel_1()
-    solve = partial(ns.Feeder(net).solve, *scenarios(net, 50_000))
-    for name, work in (
-        ("`Feeder.solve`, 50,000 × 294 buses", solve),
-        ("the 10,458-bus `bound`", stepper(*area_run())),
-    ):
-        seconds = race({count: on(count, work) for count in (1, 2)}, 3)
-        say(f"two threads against one: {name}", f"{seconds[1] / seconds[2]:.2f}×", "≥ 1.7×")
+    def side_by_side(make):
+        pair = [on(1, make()) for _ in range(2)]
+        return lambda: [running.result() for running in [pool.submit(one) for one in pair]]
+
+    def batch(net, size):
+        feeder, power = ns.Feeder(net), scenarios(net, size)
+        return lambda: partial(feeder.solve, *power)
+
+    kerber = pp.networks.create_kerber_vorstadtnetz_kabel_1()
+    with ThreadPoolExecutor(2) as pool:
+        for name, make in (
+            ("`Feeder.solve`, 294 buses, 50,000 scenarios", batch(kerber, 50_000)),
+            ("`Feeder.solve`, 10,458 buses, 1,024 scenarios", batch(simbench_net(AREA), 1024)),
+            ("the 10,458-bus `bound`", partial(stepper, *area_run())),
+        ):
+            ways = {count: on(count, make()) for count in (1, 2)} | {"pair": side_by_side(make)}
+            seconds = race(ways, 15)
+            figure = (
+                f"{seconds[1] / seconds[2]:.2f}× (two copies side by side: "
+                f"{2 * seconds[1] / seconds['pair']:.2f}×)"
+            )
+            say(f"two threads against one: {name}", figure, "≥ 1.7×")
 
 
 def grown(n_feeders, per_bus, n_steps):
