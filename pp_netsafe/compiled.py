@@ -82,11 +82,15 @@ def single(dtype: np.dtype[Any]) -> np.dtype[Any]:
     )
 
 
-def workers_for(n_items: int, work_each: int) -> int:
-    """Return how many threads are worth starting, up to numba's number of threads."""
-    if n_items * work_each < _WORK_FOR_THREADS:
+def workers_for(n_items: int, work_each: int, unit: int = LANES) -> int:
+    """Return how many threads are worth starting, up to numba's number of threads.
+
+    A block of `unit` items takes as long in either precision, and as long when it is part empty.
+    """
+    n_blocks = -(-n_items // unit)
+    if n_blocks * LANES * work_each < _WORK_FOR_THREADS:
         return 1
-    return min(numba.get_num_threads(), -(-n_items // WIDE_LANES))
+    return min(numba.get_num_threads(), n_blocks)
 
 
 def spread(
@@ -97,7 +101,7 @@ def spread(
     Ranges begin at multiples of `unit`, so results need not depend on the number of threads. A
     thread takes the next range when it is free, and ranges shrink, so that all end together.
     """
-    n_workers = workers_for(n_items, work_each)
+    n_workers = workers_for(n_items, work_each, unit)
     if n_workers == 1:
         task(0, 0, n_items)
         return
