@@ -109,7 +109,11 @@ def bound():
     messages = recorded(case.net, loads, case.limits, 26 * 40)
     make = partial(stepper, case.net, loads, case.limits)
     bare = [(reading, ns.FleetReport(report.w_on, report.w_off)) for reading, report in messages]
-    steps = {"": make(messages), ", report without the command": make(bare)}
+    steps = {
+        "": make(messages),
+        ", report without the command": make(bare),
+        ", where both ends can bind": stepper(case.net, loads, ns.Limits(0.95, 1.02), messages),
+    }
 
     def times(function, count):
         return lambda: [function() for _ in range(count)]
@@ -239,27 +243,31 @@ def growth():
 
 INSPECT = r"""
 import re, pp_netsafe as ns
-from pp_netsafe.grid import sweep
+from pp_netsafe.grid import margins, sweep
 from pp_netsafe.utility import scenarios
 net = ns.networks.feeder56()
 ns.populate_tcl_fleets(net)
 ns.simulate(net, [1.0], loads=ns.NormalLoads(net, mean=0.5))
-kernels = sweep._backward, sweep._forward, sweep.margins
-for kernel in (*kernels, scenarios.draw_block, scenarios._switch_devices):
-    for code in kernel.inspect_llvm().values():
-        widths = re.findall(r"= (?:f?add|f?mul)[a-z ]* <(\d+) x", code)
-        print(kernel.__name__, max(map(int, widths), default=1))
+x86 = r"^\s+v?f?n?m?(?:add|sub|mul|div|sqrt)\d*%s[sd]\s"
+arm = r"^\s+f(?:n?m?add|n?m?sub|ml[as]|mul|div|sqrt)%s"
+for kernel in (sweep.start, sweep.sweep, margins.drop_and_measure, scenarios.draw_block):
+    for code in kernel.inspect_asm().values():
+        packed = re.findall(x86 % "p" + "|" + arm % r"(?:\.|\s+v)", code, re.MULTILINE)
+        scalar = re.findall(x86 % "s" + "|" + arm % r"\s+[sd]", code, re.MULTILINE)
+        print(kernel.__name__, len(packed), len(scalar))
 """
 
 
 def vectors():
-    """Compile afresh, as cached code cannot be inspected, and find the hot kernels' widths."""
+    """Compile afresh, as cached code cannot be inspected, and read the hot kernels' assembly."""
     with tempfile.TemporaryDirectory() as cache_folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder}
         lines = subprocess.check_output([sys.executable, "-c", INSPECT], env=environment, text=True)
-    widths = [int(line.split()[1]) for line in lines.splitlines()]
-    assert min(widths) > 1, lines
-    say("vector width in the five hot kernels", f"{min(widths)} to {max(widths)} lanes", "> 1")
+    packed, scalar = np.array([line.split()[1:] for line in lines.splitlines()], int).T
+    share = packed / (packed + scalar)
+    assert share.min() > 0.5, lines
+    figure = f"{share.min():.0%} to {share.max():.0%} of floating-point instructions"
+    say("vector instructions in the four hot kernels", figure, "most")
 
 
 if __name__ == "__main__":
