@@ -71,6 +71,7 @@ class Sites:
         self.rated_std = np.sqrt([self._sum(weight * part) for part in spread2])
         self._power_weight = weight * fleets.rated[:, 0] / self.rated[0, self.site_of_fleet]
         self._tables: dict[float, Floats] = {}
+        self._order: tuple[pd.Index, Ints] | None = None
         self.tree: Tree = None  # type: ignore[assignment]
         self.update_net(net)
 
@@ -154,17 +155,23 @@ class Sites:
             self._places[is_sgen] = (buses, site, place[site])
         return self._places[is_sgen][1:]
 
+    def by_fleet(self, name: str, series: pd.Series) -> Floats:
+        """Return a report's values in the fleets' order. That order is kept for the next step."""
+        if self._order is None or not series.index.equals(self._order[0]):
+            at = series.index.get_indexer(self.fleets.index)
+            if (at < 0).any():
+                absent = rows("tcl", self.fleets.index[at < 0])
+                raise InputError(f"{name} has no value for {absent}. Index it like net.tcl.")
+            self._order = series.index, at
+        return as_floats(series)[self._order[1]]
+
     def shares(self, report: FleetReport) -> Floats:
         """Return the report's SHARES at each site, weighted by power: (4, sites)."""
         shares = np.empty((len(SHARES), len(self)))
         for row, name in enumerate(SHARES):
             value = getattr(report, name)
             if isinstance(value, pd.Series):
-                at = value.index.get_indexer(self.fleets.index)
-                if (at < 0).any():
-                    absent = rows("tcl", self.fleets.index[at < 0])
-                    raise InputError(f"{name} has no value for {absent}. Index it like net.tcl.")
-                value = self._sum(self._power_weight * value.to_numpy(float)[at])
+                value = self._sum(self._power_weight * self.by_fleet(name, value))
             shares[row] = value
         shares[:2] = np.minimum(shares[:2], 1.0)
         shares[2:] = np.minimum(shares[2:], 1 - shares[:2])

@@ -90,6 +90,16 @@ def test_shares_by_fleet_equal_one_share_for_all(net):
         make(net).bound(reading, ns.FleetReport(by_fleet[:-1], 0.009))
 
 
+def test_each_share_is_read_by_its_own_index(net):
+    reading = reading_of(net, share=0.55)
+    shares = pd.Series(np.linspace(0, 0.3, len(net.tcl)), net.tcl.index)
+    in_order, mixed, mislabelled = (
+        make(net).bound(reading, ns.FleetReport(shares, w_off))
+        for w_off in (shares, shares[::-1], shares[::-1].set_axis(shares.index))
+    )
+    assert in_order == mixed != mislabelled
+
+
 @pytest.mark.parametrize("persistence", [0.0, 0.95])
 @pytest.mark.parametrize(
     "fault", ["nan", "absent", "infinite", "old", "behind the report", "absurd"]
