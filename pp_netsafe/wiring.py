@@ -21,8 +21,8 @@ from pp_netsafe.utility.sites import Sites, active_fleets, require_fleets
 from pp_netsafe.utility.tracker import Memory
 from pp_netsafe.world import LoadProcess
 
-# In net.res_tcl, after p_mw, q_mvar and n_on. Every fleet has the same values.
-STEP_COLUMNS = ("reference_mw", "command", "u_min", "u_max", "risk_bound")
+# Of net.res_tcl. From reference_mw on, every fleet has the same values.
+_COLUMNS = ["p_mw", "q_mvar", "n_on", "reference_mw", "command", "u_min", "u_max", "risk_bound"]
 
 
 class Wiring:
@@ -53,8 +53,7 @@ class Wiring:
     def prepare(self, net: pandapowerNet) -> None:
         """Give the net every column that an OutputWriter may be asked to log."""
         restore_lost_fleets(net)
-        columns = ["p_mw", "q_mvar", "n_on", *STEP_COLUMNS]
-        net["res_tcl"] = net.get("res_tcl", pd.DataFrame()).reindex(net.tcl.index, columns=columns)
+        net["res_tcl"] = net.get("res_tcl", pd.DataFrame()).reindex(net.tcl.index, columns=_COLUMNS)
 
     def step(self, net: pandapowerNet, step: int, reference_mw: float, in_turn: bool) -> None:
         """Do closed-loop step `step`. One that is not `in_turn` starts the parties afresh."""
@@ -139,7 +138,7 @@ class Wiring:
         return True
 
     def _write_fleets(self, net: pandapowerNet, step_values: list[float]) -> None:
-        results = np.zeros((len(net.tcl), 3 + len(STEP_COLUMNS)))
+        results = np.zeros((len(net.tcl), len(_COLUMNS)))
         results[:, 3:] = step_values
         if self._loop:
             plant, fleets = self._loop.plant, self._loop.plant.sites.fleets
@@ -151,8 +150,7 @@ class Wiring:
             state = plant.devices.state()
             for column in STATE:
                 _write(net.tcl_device, column, plant.rows, state[column])
-        columns = ["p_mw", "q_mvar", "n_on", *STEP_COLUMNS]
-        net["res_tcl"] = pd.DataFrame(results, net.tcl.index, columns)
+        net["res_tcl"] = pd.DataFrame(results, net.tcl.index, _COLUMNS)
 
 
 def _layout(sites: Sites) -> Ints:

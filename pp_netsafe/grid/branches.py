@@ -107,7 +107,7 @@ def _trafos(net: pandapowerNet, base_kv: Floats) -> Branches:
         required(net, "trafo", column, used)
         for column in ("vk_percent", "vkr_percent", "pfe_kw", "i0_percent", "shift_degree")
     )
-    tabled, step = _tap_table(net, used)
+    tabled, step = characteristic_rows(net, "trafo", "tap_dependency_table", "tap_pos", used)
     if tabled.any():
         vk = np.where(tabled, step.vk_percent.to_numpy(float), vk)
         vkr = np.where(tabled, step.vkr_percent.to_numpy(float), vkr)
@@ -135,10 +135,6 @@ def _trafos(net: pandapowerNet, base_kv: Floats) -> Branches:
     )
     rated_pu = (sn_mva * parallel * derating)[:, None] * base_kv[bus] / rated_kv
     return Branches("trafo", bus, used, _open_ends(net, "trafo", bus), chain, rated_pu)
-
-
-def _tap_table(net: pandapowerNet, used: Bools) -> tuple[Bools, pd.DataFrame]:
-    return characteristic_rows(net, "trafo", "tap_dependency_table", "tap_pos", used)
 
 
 def characteristic_rows(
