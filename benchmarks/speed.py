@@ -98,7 +98,8 @@ def stepper(net, loads, limits, messages, **options):
 
     def step():
         found = utility.bound(*next(steps))
-        assert found.status == "bounded", found
+        # A degraded step solves each scenario twice, which would skew a comparison.
+        assert found.status == "bounded" and not found.degraded, found
 
     return step
 
@@ -109,16 +110,17 @@ def bound():
     messages = recorded(case.net, loads, case.limits, 26 * 40)
     make = partial(stepper, case.net, loads, case.limits)
     bare = [(reading, ns.FleetReport(report.w_on, report.w_off)) for reading, report in messages]
+    two_sided = case.net, loads, ns.Limits(0.95, 1.02)
     steps = {
         "": make(messages),
         ", report without the command": make(bare),
-        ", where both ends can bind": stepper(case.net, loads, ns.Limits(0.95, 1.02), messages),
+        ", where both ends can bind": stepper(*two_sided, recorded(*two_sided, len(messages))),
     }
 
     def times(function, count):
         return lambda: [function() for _ in range(count)]
 
-    paper = make(messages, method="chernoff", estimator="flat")
+    paper = make(bare, method="chernoff", estimator="flat")
     others = {"runpp": times(partial(pp.runpp, copy.deepcopy(case.net)), 4), "paper": paper}
     seconds = race({name: times(step, 40) for name, step in steps.items()} | others, 25)
     for name in steps:
