@@ -52,8 +52,8 @@ _DIGEST = _source_digest()
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and cache it where a folder can be written."""
     function.__qualname__ += f"_{_DIGEST}"
-    # No "nnan" among the fast-math flags: NaN is how divergence shows.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nsz"}}
+    # No fast-math. With it, cached code differs from fresh code in the last bit.
+    options = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the user's cache folder can be written
@@ -62,7 +62,7 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a scalar helper into its callers, so that their loops still vectorise."""
-    return numba.njit(forceinline=True, error_model="numpy", fastmath={"contract", "nsz"})(function)
+    return numba.njit(forceinline=True, error_model="numpy")(function)
 
 
 def lane_records(size: int, fields: dict[str, str], *, narrow: bool) -> Records:

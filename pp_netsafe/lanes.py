@@ -6,6 +6,9 @@ and LLVM fits it to whatever registers the machine has.
 
 The usual operators work lane by lane. A scalar operand takes the type of the lanes, so nothing ever
 widens, and integers wrap. Lanes come from, and go to, the array fields of records.
+
+A product that is added or subtracted is fused here, where the machine can do that. Left to LLVM,
+the choice of product would vary between compilations, and the last bit with it.
 """
 
 import operator
@@ -93,7 +96,16 @@ def _binary(function: Any, emit: Callable[..., Any], *, is_test: bool = False) -
 
 
 def _arithmetic(methods: tuple[str | None, ...]) -> Callable[..., Any]:
-    return lambda builder, kind, left, right: getattr(builder, methods[kind] or "")(left, right)
+    def emit(builder: Any, kind: int, left: Any, right: Any) -> Any:
+        if methods[kind] in ("fadd", "fsub"):
+            signed = builder.fneg if methods[kind] == "fsub" else lambda value: value
+            if getattr(right, "opname", None) == "fmul":
+                return _call(builder, "fmuladd", signed(right.operands[0]), right.operands[1], left)
+            if getattr(left, "opname", None) == "fmul":
+                return _call(builder, "fmuladd", *left.operands, signed(right))
+        return getattr(builder, methods[kind] or "")(left, right)
+
+    return emit
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
@@ -221,14 +233,17 @@ def viewed(typing: Any, lanes: Any, dtype: Any) -> Any:
 
 def _call(builder: Any, name: str, *values: Any) -> Any:
     """Call one of LLVM's own functions, whose result has the type of its first argument."""
-    shape = ir.FunctionType(values[0].type, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), values)
+    result = values[0].type
+    if "." not in name:  # one that exists for every type
+        name += f".v{result.count}{result.element.intrinsic_name}"
+    shape = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}")
+    return builder.call(function, values)
 
 
 def _float_function(name: str) -> Any:
     def function(typing: Any, lanes: Any) -> Any:
-        full_name = f"llvm.{name}.v{lanes.width}f{lanes.dtype.bitwidth}"
-        return lanes(lanes), lambda context, builder, _, values: _call(builder, full_name, *values)
+        return lanes(lanes), lambda context, builder, _, values: _call(builder, name, *values)
 
     function.__name__ = name
     return intrinsic(function)
@@ -272,9 +287,7 @@ def taken(typing: Any, field: Any, index: Any, shift: Any) -> Any:
             return out
         for first in range(0, field.shape[0] - 1, 16):
             part = builder.bitcast(builder.gep(table, [word(first)]), out.type.as_pointer())
-            found = _call(
-                builder, "llvm.x86.avx512.permvar.sf.512", builder.load(part, align=1), places
-            )
+            found = _call(builder, "x86.avx512.permvar.sf.512", builder.load(part, align=1), places)
             out = builder.select(
                 builder.icmp_signed(">=", places, places.type([first] * 16)), found, out
             )

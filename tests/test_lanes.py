@@ -47,6 +47,21 @@ def test_floats_work_as_in_numpy_and_stay_single(both):
 
 
 @numba.njit
+def on_products(rows):
+    a, b = load(rows[0].x), load(rows[1].x)
+    results = a * b + 3, a * b - 3, 3 + a * b, 3 - a * b, a * a - b * b
+    for index in range(len(results)):
+        store(rows[2 + index].x, results[index])
+
+
+@given(arrays("i1", (2, LANES)))
+def test_fused_products_keep_their_signs(both):
+    a, b = both.astype(float)
+    found = work_on(on_products, "f4", a, b, 5)[1]
+    np.testing.assert_array_equal(found, [a * b + 3, a * b - 3, 3 + a * b, 3 - a * b, a**2 - b**2])
+
+
+@numba.njit
 def on_words(rows):
     a, b = load(rows[0].x), load(rows[1].x)
     results = a * b, a - b, a >> 7, a << 7, (a ^ b) & 0xFF00 | 1, where(a > b, a, b)
