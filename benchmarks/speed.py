@@ -73,11 +73,14 @@ def reference(hours=2):
     return case, ns.baseline_mw(case.net) * (1 + 0.4 * ns.synthetic_signal(hours))
 
 
-def recorded(net, loads, limits, n_steps, sensors=None):
-    """Return the readings and reports of a closed-loop run on the synthetic signal."""
+def recorded(net, loads, limits, n_steps, sensors=None, *, told=True):
+    """Return the readings and reports of a closed-loop run on the synthetic signal.
+
+    The utility has the load model only if it is `told`.
+    """
     world, utility, messages = (
         World.of(net, loads, limits, Settings()),
-        ns.Utility(net, loads, limits=limits, sensors=sensors),
+        ns.Utility(net, loads if told else None, limits=limits, sensors=sensors),
         [],
     )
 

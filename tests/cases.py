@@ -8,6 +8,8 @@ import pandapower as pp
 import pandas as pd
 
 import pp_netsafe as ns
+from pp_netsafe.simd.compiled import WIDE_LANES
+from pp_netsafe.utility.sampling import draw_block, set_commands
 
 VOLTAGE_ONLY = ns.Limits(0.95, None, None)
 FIXED = ns.TclSpec(p_transfer_kw=-15.0, cop=2.5, power_factor=1.0)  # 6 kW each, and no q
@@ -168,3 +170,15 @@ def random_net(seed, *, n_loops=0):
     for _ in range(n_loops * (len(medium) > 1)):
         line(*rng.choice(medium, 2, replace=False), False)
     return net
+
+
+def drawn_ranges(flows, sample, size, u_low, u_high):
+    """The middles and the half-widths of the drawn power, each ([p, q], scenarios, inputs)."""
+    _, buffers, draws = flows.worker(0, is_single=False)
+    set_commands(sample, float(u_low), float(u_high), draws.thresholds)
+    middles, widths = [], []
+    for first in range(0, size, WIDE_LANES):
+        draw_block(sample, draws, np.arange(size), first, buffers.block, buffers.spread)
+        middles.append(np.array([buffers.block[part].T for part in "pq"]))
+        widths.append(np.array([buffers.spread[part].T for part in "pq"]))
+    return [np.concatenate(parts, axis=1)[:, :size] for parts in (middles, widths)]

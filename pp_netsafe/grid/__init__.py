@@ -14,7 +14,6 @@ from pp_netsafe.grid.identity import PinnedLimits, by_element
 from pp_netsafe.grid.limits import Limits, NetLimits, warn_if_unbalanced
 from pp_netsafe.grid.model import (
     CONNECTIONS,
-    MAX_FACTORS,
     MODELLED,
     POWER_TABLES,
     RATED_TABLES,

@@ -1,27 +1,26 @@
 """How kernels are compiled and cached, and the records that they work on."""
 
+import gc
+import inspect
 import logging
 import re
 import zlib
 from collections.abc import Callable
+from functools import cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import overload
 
 from pp_netsafe.common.arrays import Records
+from pp_netsafe.simd.linking import KernelCompiler, link
 
 # Scenarios side by side in single and in double precision: one cache line. Twice as many are no
 # faster on a small net, and at 10,000 buses two threads' blocks would outgrow the cache.
 LANES, WIDE_LANES = 16, 8
 _KERNEL_MARKS = re.compile(rb"@kernel|@inlined|@intrinsic|# Kernels read")
-# numba compiles a kernel once more for each literal that it is given, and these are none.
-NO: Any = np.False_
-YES: Any = np.True_
-ZERO: Any = np.int64(0)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,19 +39,35 @@ _CHECKSUM = _source_checksum()
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on first use, and cache it where a folder can be written."""
+    """Compile `function` when Python first calls it, or as a part of a kernel that does.
+
+    A kernel cannot allocate an array or return one, so its caller hands it those.
+    """
+
     function.__qualname__ += f"_{_CHECKSUM}"
-    # No fast-math. With it, cached code differs from fresh code in the last bit.
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return numba.njit(**options)(function)
+
+    @cache
+    def compiled() -> Callable[..., Any]:
+        # No fast-math. With it, cached code differs from fresh code in the last bit.
+        options = {"nogil": True, "error_model": "numpy", "pipeline_class": KernelCompiler}
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # neither the install nor the user's cache folder can be written
+            return numba.njit(**options)(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled()(*arguments)
+
+    call.compiled = compiled  # type: ignore[attr-defined]
+    link(call, lambda *_: function, inline=False)
+    return cast(Function, call)
 
 
 def inlined(function: Function) -> Function:
-    """Compile a scalar helper into its callers, so that their loops still vectorise."""
-    return numba.njit(forceinline=True, error_model="numpy")(function)
+    """Compile a helper into the code of the kernels that call it. Python runs it as it is."""
+    link(function, lambda *_: function, inline=True)
+    return function
 
 
 def dispatched(function: Function) -> Function:
@@ -61,11 +76,10 @@ def dispatched(function: Function) -> Function:
     Compiled code has no methods. That class is a named tuple with the kernel as a static method.
     """
 
-    @overload(function, strict=False)
-    def choose(owner: Any, *arguments: Any) -> Callable[..., Any]:
-        chosen = getattr(owner.instance_class, function.__name__)
-        return lambda owner, *arguments: chosen(owner, *arguments)
+    def choose(owner: Any, *others: Any) -> Callable[..., Any]:
+        return inspect.unwrap(getattr(owner.instance_class, function.__name__))
 
+    link(function, choose, inline=False)
     return function
 
 
@@ -86,21 +100,33 @@ def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:
     )
 
 
-class _CompileNotice(event.Listener):
-    """Says once that the wait is compilation. A load from the cache fires no event."""
+class _Progress(event.Listener):
+    """Logs each kernel that compiles. A load from the cache fires no event.
 
-    said = False
+    The garbage collector rests meanwhile, as the compiler's many objects would keep it busy.
+    """
+
+    def __init__(self) -> None:
+        self._count, self._collects = 0, False
 
     def on_start(self, started: Any) -> None:
-        module = getattr(started.data["dispatcher"].py_func, "__module__", None) or ""
-        if not self.said and module.startswith("pp_netsafe."):
-            self.said = True
-            logging.getLogger("pp_netsafe").warning(
-                "pp-netsafe is compiling its kernels for this machine; later runs use the cache."
-            )
+        if name := self._own_name(started):
+            say = logging.getLogger("pp_netsafe").warning
+            if not self._count:
+                say("pp-netsafe is compiling its kernels, once for this machine.")
+            self._count, self._collects = self._count + 1, gc.isenabled()
+            say("  kernel %d: %s", self._count, name)
+            gc.disable()
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if self._own_name(ended) and self._collects:
+            gc.enable()
+
+    @staticmethod
+    def _own_name(compiling: Any) -> str:
+        function = compiling.data["dispatcher"].py_func
+        package, _, module = (getattr(function, "__module__", None) or "").partition(".")
+        return f"{module}.{function.__name__}" if package == "pp_netsafe" else ""
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _Progress())

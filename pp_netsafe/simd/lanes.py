@@ -42,12 +42,11 @@ class _Vector(types.Type):
         self.dtype, self.width = dtype, width
         super().__init__(f"Lanes({dtype} x {width})")
 
-    @property
-    def kind(self) -> int:
-        """The column of _ARITHMETIC."""
-        return (
-            0 if self.dtype in types.real_domain else 1 if self.dtype in types.signed_domain else 2
-        )
+
+def _kind(of: Any) -> int:
+    """Return the column of _ARITHMETIC for lanes or for a number."""
+    dtype = getattr(of, "dtype", of)
+    return 0 if dtype in types.real_domain else 1 if dtype in types.signed_domain else 2
 
 
 @register_model(_Vector)
@@ -64,10 +63,10 @@ def _common(*operands: Any) -> _Vector | None:
     return only if isinstance(only, _Vector) else None
 
 
-def _widened(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector) -> Any:
-    """Return lanes as they are, and a scalar in every lane."""
-    if isinstance(given, _Vector):
-        return value
+def _widened(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    """Return lanes as they are, and a scalar as the type `wanted`, which may be in every lane."""
+    if isinstance(given, _Vector) or not isinstance(wanted, _Vector):
+        return context.cast(builder, value, given, wanted)
     blank, index = context.get_value_type(wanted)(ir.Undefined), ir.IntType(32)
     first = builder.insert_element(
         blank, context.cast(builder, value, given, wanted.dtype), index(0)
@@ -75,24 +74,33 @@ def _widened(context: Any, builder: Any, value: Any, given: Any, wanted: _Vector
     return builder.shuffle_vector(first, blank, ir.VectorType(index, wanted.width)(None))
 
 
-def _binary(function: Any, emit: Callable[..., Any], *, is_test: bool = False) -> None:
+def _binary(
+    function: Any, emit: Callable[..., Any], *, is_test: bool = False, takes_scalars: bool = False
+) -> None:
     """Teach numba `function` on lanes. `emit` takes the builder, the kind and both operands."""
 
-    def result(left: Any, right: Any) -> _Vector | None:
-        vector = _common(left, right)
-        return _Vector(types.boolean, vector.width) if vector and is_test else vector
+    def typer(typing: Any) -> Callable[[Any, Any], Any]:
+        def result(left: Any, right: Any) -> Any:
+            if vector := _common(left, right):
+                return _Vector(types.boolean, vector.width) if is_test else vector
+            return typing.unify_pairs(left, right) if takes_scalars else None
+
+        return result
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _common(*signature.args)
-        assert vector is not None
+        wanted = _common(*signature.args) or signature.return_type
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, vector.kind, *(_widened(context, builder, *p, vector) for p in pairs))
+        return emit(
+            builder, _kind(wanted), *(_widened(context, builder, *p, wanted) for p in pairs)
+        )
 
-    type_callable(function)(lambda context: result)
+    type_callable(function)(typer)
     for scalar in (types.Number, types.Boolean):
         lower_builtin(function, _Vector, scalar)(lower)
         lower_builtin(function, scalar, _Vector)(lower)
     lower_builtin(function, _Vector, _Vector)(lower)
+    if takes_scalars:  # numba's own min and max are slow to compile
+        lower_builtin(function, types.Number, types.Number)(lower)
 
 
 def _arithmetic(methods: tuple[str | None, ...]) -> Callable[..., Any]:
@@ -127,17 +135,17 @@ for _name, _symbol in _COMPARISONS.items():
 
 
 def smaller(left: Lanes, right: Lanes) -> Lanes:
-    """Return the smaller in each lane; `right` where either is NaN."""
-    raise TypeError("smaller works only in compiled code")
+    """Return the smaller in each lane, or of two numbers; `right` where either is NaN."""
+    return left if left < right else right
 
 
 def larger(left: Lanes, right: Lanes) -> Lanes:
-    """Return the larger in each lane; `right` where either is NaN."""
-    raise TypeError("larger works only in compiled code")
+    """Return the larger in each lane, or of two numbers; `right` where either is NaN."""
+    return left if left > right else right
 
 
-_binary(smaller, _choice("<"))
-_binary(larger, _choice(">"))
+_binary(smaller, _choice("<"), takes_scalars=True)
+_binary(larger, _choice(">"), takes_scalars=True)
 
 
 def _field(field: Any) -> _Vector:
@@ -214,7 +222,8 @@ def converted(typing: Any, lanes: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if result == lanes:
             return values[0]
-        method = builder.sitofp if lanes.kind else builder.fptosi if result.kind else builder.fpext
+        from_float = builder.fptosi if _kind(result) else builder.fpext
+        method = builder.sitofp if _kind(lanes) else from_float
         return method(values[0], context.get_value_type(result))
 
     return result(lanes, like), emit

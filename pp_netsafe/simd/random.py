@@ -5,6 +5,7 @@ alone or in any company, on any thread. Everything is 32 bits wide, for the most
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +18,17 @@ _FIRST, _SECOND = 0x7FEB352D, 0x846CA68B
 
 
 @inlined
-def _mix(word: np.uint32) -> np.uint32:
+def mixed(word: Any) -> Any:
+    """Return a word, or an array of them, scrambled."""
     word = U32(U32(word ^ (word >> U32(16))) * U32(_FIRST))
     word = U32(U32(word ^ (word >> U32(15))) * U32(_SECOND))
     return U32(word ^ (word >> U32(16)))
 
 
 @inlined
-def keyed(key: np.uint32, number: int) -> np.uint32:
+def keyed(key: np.uint32, number: Any) -> np.uint32:
     """Return the word of a scenario or of a counter. No two numbers share one."""
-    return _mix(U32(_mix(U32(number)) ^ key))
+    return mixed(U32(mixed(U32(number)) ^ key))
 
 
 @inlined

@@ -6,13 +6,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from cases import VOLTAGE_ONLY
+from cases import VOLTAGE_ONLY, drawn_ranges
 from phase_cases import P_COLUMNS, Q_COLUMNS, VM_COLUMNS, european, phase_reading, street
 
 import pp_netsafe as ns
 from pp_netsafe.errors import InputError, NetSafeWarning
-from pp_netsafe.simd.compiled import WIDE_LANES
-from pp_netsafe.utility.sampling import scenarios
 
 REPORT = ns.FleetReport(0.0, 0.0)
 
@@ -60,35 +58,29 @@ def test_the_utility_never_reads_the_true_phases():
     assert ns.Utility(net, loads).bound(reading, REPORT) == expected
 
 
-def drawn(net, u_low, u_high, n_blocks=1):
+def drawn(net, u_low, u_high, size=8):
     """The middle and the half-width of p on each phase of bus 3, by scenario."""
     core = ns.Utility(net, ns.NormalLoads(net, std=0), three_phase=True)._core
     flows, keys = core.preview(phase_reading(net), REPORT)
-    sample, sites, parts = flows.scenarios(keys[0]), core.sites, []
-    buffers, numbers = flows.batch(sample).buffers, np.arange(n_blocks * WIDE_LANES)
-    thresholds = scenarios.switching_thresholds(sample, u_low, u_high)
-    inputs = sites.grid.input_of_terminal[18:21]
-    for first in numbers[::WIDE_LANES]:
-        scenarios.draw_block(sample, thresholds, numbers, first, buffers)
-        parts.append([buffers.block["p"][inputs].T, buffers.spread["p"][inputs].T])
-    return np.concatenate(parts, axis=1)
+    ranges = drawn_ranges(flows, flows.scenarios(keys[0]), size, u_low, u_high)
+    return [power[0][:, core.sites.grid.input_of_terminal[18:21]] for power in ranges]
 
 
 def test_a_balanced_device_switches_on_all_phases_at_once():
-    p_mw = drawn(street((3, 30, "abc")), 0.5, 0.5, 8)[0]
+    p_mw = drawn(street((3, 30, "abc")), 0.5, 0.5, 64)[0]
     assert p_mw[:, 0].std() > 0.002
     assert p_mw - [0, 0, 0.004] == pytest.approx(p_mw[:, [0, 0, 0]], abs=1e-6)
 
 
 def test_unknown_phases_scatter_as_devices_do_and_a_stretch_encloses_them():
     net = street((3, 60, "unknown"))
-    p_mw = drawn(net, 1, 1, 1024 // WIDE_LANES)[0]
+    p_mw = drawn(net, 1, 1, 1024)[0]
     n_off = (~net.tcl_device.on).sum()
     apart = p_mw - p_mw.mean(axis=1, keepdims=True)
     assert apart.std(axis=0) == pytest.approx(0.005 * np.sqrt(2 / 9 * n_off), rel=0.3)
-    middle, half = drawn(net, -0.2, 0.3, 4)
+    middle, half = drawn(net, -0.2, 0.3, 32)
     for command in (-0.2, -0.05, 0, 0.02, 0.3):
-        assert (abs(drawn(net, command, command, 4)[0] - middle) <= half + 1e-7).all()
+        assert (abs(drawn(net, command, command, 32)[0] - middle) <= half + 1e-7).all()
 
 
 def test_readings_are_by_phase():

@@ -25,7 +25,6 @@ from pp_netsafe.grid.model.layout import RATED_TABLES, Grid, Layout
 from pp_netsafe.grid.model.margins import (
     DIVERGENCE,
     LOADING_TO_PU,
-    MAX_FACTORS,
     N_KINDS,
     OVER_VOLTAGE,
     OVERLOAD,

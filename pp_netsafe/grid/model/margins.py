@@ -18,7 +18,6 @@ from pp_netsafe.simd.lanes import Lanes, magnitude
 N_KINDS = 5
 UNDER_VOLTAGE, OVER_VOLTAGE, OVERLOAD, DIVERGENCE, UNBALANCE = range(N_KINDS)
 LOADING_TO_PU = 0.1  # so that a point of loading counts as much as 0.001 pu
-MAX_FACTORS = 256
 
 
 class MarginBuffers(NamedTuple):
@@ -28,14 +27,13 @@ class MarginBuffers(NamedTuple):
     of `spread` its half-widths. After the nodes, `block` has a row for each source, whose `p` is
     the relative shift of its voltage. `result` then gets the least `margin` over that whole range,
     the `limit` that has it, the sum of all `violation`s, and the `doubt`, which is about how much
-    of the margin a thorough solution would give back. Its `label` is for the caller's own use.
+    of the margin a thorough solution would give back.
     """
 
     block: Records  # (nodes + sources or more,)
     spread: Records  # the same
     result: Records
     progress: Records  # the solver's own
-    factors: Records  # (MAX_FACTORS,) for the caller's own use
 
 
 class MarginSolver(Protocol):
@@ -54,9 +52,7 @@ def margin_buffers(
 ) -> MarginBuffers:
     """Return a solver's own working memory, with the parts that are the same for every solver."""
     fields = dict.fromkeys(("margin", "limit", "violation", "doubt"), "f4" if is_single else "f8")
-    result = lane_records(1, fields | {"label": "u4"}, is_single=is_single)[0]
-    factors = lane_records(MAX_FACTORS, {"value": "f4"}, is_single=is_single)
-    return MarginBuffers(block, spread, result, progress, factors)
+    return MarginBuffers(block, spread, lane_records(1, fields, is_single=is_single)[0], progress)
 
 
 @inlined

@@ -21,7 +21,7 @@ from pp_netsafe.grid.model import (
     zip_sizes,
 )
 from pp_netsafe.grid.nodal.iteration import port_inputs
-from pp_netsafe.simd.compiled import ZERO, inlined, kernel
+from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import (
     Lanes,
     count,
@@ -255,7 +255,7 @@ def enclose(solver: "NodalSolver", buffers: MarginBuffers, thorough: bool) -> No
     is_proven, step = load(result.doubt) == 0, load(progress.step)
     margin, violation, pull = load(result.margin), load(result.violation), filled(step, 0)
     if count(is_proven) < len(result.margin):  # rank those by how far the load pulls the voltages
-        _iterate(solver, buffers, solver.centre[1], ZERO + 1)
+        _iterate(solver, buffers, solver.centre[1], 1)
         pull = smaller(load(progress.step), 1e6)
     store(result.margin, where(is_proven, larger(margin, -1), -1 - pull))
     store(result.limit, where(is_proven, load(result.limit), DIVERGENCE))

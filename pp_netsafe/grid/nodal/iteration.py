@@ -12,7 +12,17 @@ from pp_netsafe.grid.model import MAX_SWEEPS, is_settled, note_step
 from pp_netsafe.grid.nodal.columns import LARGEST, RATIO, REAL
 from pp_netsafe.grid.nodal.equations import Sums
 from pp_netsafe.simd.compiled import inlined, kernel
-from pp_netsafe.simd.lanes import Lanes, count, filled, larger, load, magnitude, root, store
+from pp_netsafe.simd.lanes import (
+    Lanes,
+    count,
+    filled,
+    larger,
+    load,
+    magnitude,
+    root,
+    smaller,
+    store,
+)
 
 
 class Program(NamedTuple):
@@ -148,7 +158,7 @@ def solve_rows(
     """Solve each row of `p` and `q`. A diverged one's results are NaN."""
     (block, progress, work, tile), columns = buffers, program.columns
     for begin in range(0, len(p), len(progress.step)):
-        width = min(len(progress.step), len(p) - begin)
+        width = smaller(len(p) - begin, len(progress.step))
         for index in range(len(fixed)):
             store(block[index].p, fixed[index].real)
             store(block[index].q, fixed[index].imag)
@@ -156,14 +166,14 @@ def solve_rows(
             if at_input[place] >= 0:
                 row = block[at_input[place]]
                 for lane in range(len(progress.step)):  # spare lanes repeat the last
-                    scenario = np.uint64(begin + min(lane, width - 1))
+                    scenario = np.uint64(begin + smaller(width - 1, lane))
                     row.p[lane] += p[scenario, place]
                     row.q[lane] += q[scenario, place]
         _converge(program, buffers)
         for lane in range(width):
             converged[begin + lane] = not np.isnan(progress.step[lane])
         for left in range(0, len(columns), len(tile)):
-            size = min(len(tile), len(columns) - left)
+            size = smaller(len(columns) - left, len(tile))
             _fill_tile(columns[left : left + size], program.phasors, work, tile, progress)
             for lane in range(width):
                 for place in range(size):

@@ -8,7 +8,7 @@ from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints, Records
 from pp_netsafe.grid.model import new_block
 from pp_netsafe.grid.sweep import distflow
 from pp_netsafe.simd.compiled import inlined, kernel, lane_records
-from pp_netsafe.simd.lanes import Lanes, load, root, store
+from pp_netsafe.simd.lanes import Lanes, load, root, smaller, store
 
 # What a column of results holds: the voltage at `node`, or the loading of the branch that feeds it.
 # `weight` is as in `distflow.currents`. With the node -1, the result is `weight[0]` throughout.
@@ -59,13 +59,13 @@ def solve_rows(
     """Solve each row of `p` and `q`. A diverged one's results are NaN."""
     block, progress, tile = buffers
     for begin in range(0, len(p), len(progress.step)):
-        width = min(len(progress.step), len(p) - begin)
+        width = smaller(len(p) - begin, len(progress.step))
         distflow.fill(block, fixed)
         for place in range(len(at_node)):
             if at_node[place] >= 0:
                 row, factor = block[at_node[place]], scale[place]
                 for lane in range(len(progress.step)):  # spare lanes repeat the last
-                    scenario = np.uint64(begin + min(lane, width - 1))
+                    scenario = np.uint64(begin + smaller(width - 1, lane))
                     row.p[lane] += factor * p[scenario, place]
                     row.q[lane] += factor * q[scenario, place]
         distflow.converge(nodes, loop_steps, block, voltage, progress)
@@ -73,7 +73,7 @@ def solve_rows(
         for lane in range(width):
             converged[begin + lane] = not np.isnan(progress.step[lane])
         for left in range(0, len(columns), len(tile)):
-            size = min(len(tile), len(columns) - left)
+            size = smaller(len(columns) - left, len(tile))
             for place in range(size):
                 store(
                     tile[place].value,

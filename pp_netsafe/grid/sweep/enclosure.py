@@ -30,7 +30,7 @@ from pp_netsafe.grid.model import (
     zip_sizes,
 )
 from pp_netsafe.grid.sweep import distflow
-from pp_netsafe.simd.compiled import ZERO, inlined, kernel
+from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import (
     Lanes,
     count,
@@ -208,7 +208,7 @@ def _linear_drop(solver: "SweepSolver", buffers: MarginBuffers) -> Lanes:
     """Return how far one sweep moves the voltages from those with no load."""
     block, progress = buffers.block, buffers.progress
     distflow.start(solver.nodes, solver.loop_steps, block, solver.centre[2], progress)
-    distflow.sweep(solver.nodes, solver.loop_steps, block, progress, ZERO + 1)
+    distflow.sweep(solver.nodes, solver.loop_steps, block, progress, 1)
     return smaller(load(progress.step), 1e6)
 
 

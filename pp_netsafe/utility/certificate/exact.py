@@ -7,23 +7,20 @@ where P(Binomial(n, ε) ≤ k) ≤ β. docs/method.md has the argument that this
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pp_netsafe.common.arrays import Ints
 from pp_netsafe.messages import Binding, CommandSet
-from pp_netsafe.utility.certificate import search
 from pp_netsafe.utility.certificate.confidence import (
     allowed_failures,
     default_scenarios,
     risk_limit,
 )
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
+from pp_netsafe.utility.certificate.search import Walk
 from pp_netsafe.utility.certificate.start import starting_ticks, top_tick
-from pp_netsafe.utility.certificate.verdicts import VERDICT
 from pp_netsafe.utility.sampling import Scenarios
 
 # The share of beta and the multiple of the default sample: for the first starting command, and for
@@ -66,10 +63,16 @@ def exact_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) 
         beta *= 1 - _QUICK_SHARE
         allowed = allowed_failures(size, constraint.epsilon, beta)
         ends = {way: _End(way * 1.0, 0, None) for way in (-1, 1)}
-        for way in directions:
-            if (end := _walk(flows, sample, size, way, start, allowed, n_quick)) is None:
+        walks = [Walk(flows, sample, size, way, start, allowed, n_quick) for way in directions]
+        if len(walks) == 2:
+            walks[0].share_first_pass(walks[1])
+        for walk in walks:
+            passed, n_unsafe = walk.advance()
+            if passed < walk.start:
                 break
-            ends[way] = end
+            ends[walk.direction] = _End(
+                walk.direction * passed / top, n_unsafe, walk.binding(passed)
+            )
         else:
             low, high = ends[-1], ends[1]
             is_free = high.command - low.command == 2
@@ -94,31 +97,3 @@ def infeasible(
         command, command, "infeasible", max(risk, float(np.nextafter(epsilon, 1))), size,
         binding_min=binding if command > -1 else None, binding_max=binding if command < 1 else None,
     )  # fmt: skip
-
-
-def _walk(
-    flows: ScenarioFlows,
-    sample: Scenarios,
-    size: int,
-    direction: int,
-    start: int,
-    allowed: int,
-    n_quick: int,
-) -> _End | None:
-    """Walk from the tick `start` in one direction. Return None if `start` itself fails."""
-    top, start = top_tick(flows.n_devices), direction * start
-    safe_to, failed_at = np.full(size, start - 1, np.int32), np.full(size, top + 1, np.int32)
-    walk = search.Walk(
-        direction, start, top, allowed, n_quick, safe_to, failed_at, np.empty(size, VERDICT)
-    )
-    deviations = -float(special.ndtri(min(2 * (max(allowed, 0) + 1) / size, 0.5)))
-    if flows.is_threaded(size):
-        passed, n_unsafe = search.advance(partial(flows.judge, sample), walk, deviations)
-    else:
-        passed, n_unsafe = search.compiled_advance(flows.batch(sample), walk, deviations)
-    if passed < start:
-        return None
-    # The scenarios that turned unsafe on the way say what ends the walk.
-    turned = walk.verdicts[(start <= safe_to) & (safe_to <= passed)]
-    binding = flows.binding(turned) or flows.binding(walk.verdicts) if passed < top else None
-    return _End(direction * passed / top, n_unsafe, binding)

@@ -1,11 +1,9 @@
 """The power flows of one step's scenarios, on one thread or several."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pp_netsafe.common.arrays import Ints, Records
-from pp_netsafe.grid import MarginBuffers, MarginSolver, NetLimits, set_centre
+from pp_netsafe.grid import MarginSolver, NetLimits
 from pp_netsafe.messages import Binding
 from pp_netsafe.simd.compiled import LANES, WIDE_LANES
 from pp_netsafe.simd.threads import spread, workers_for
@@ -13,8 +11,8 @@ from pp_netsafe.utility.certificate import verdicts
 from pp_netsafe.utility.sampling import (
     NextStepDistribution,
     Scenarios,
-    counter_words,
-    switching_thresholds,
+    new_draw_buffers,
+    new_words,
 )
 
 
@@ -22,16 +20,18 @@ class Workspace:
     """Each thread's working memory, kept from step to step. A copy starts empty."""
 
     def __init__(self) -> None:
-        self._by_worker: dict[int, list[MarginBuffers]] = {}
-        self._solvers: tuple[MarginSolver, ...] = ()
+        self._workers: dict[tuple[int, bool], verdicts.Worker] = {}
 
-    def of(self, worker: int, solvers: tuple[MarginSolver, ...]) -> list[MarginBuffers]:
-        """Return a worker's buffers for each of the solvers."""
-        if solvers is not self._solvers:
-            self._by_worker, self._solvers = {}, solvers
-        if worker not in self._by_worker:
-            self._by_worker[worker] = [solver.new_buffers() for solver in solvers]
-        return self._by_worker[worker]
+    def of(
+        self, thread: int, solver: MarginSolver, n_sites: int, *, is_single: bool
+    ) -> verdicts.Worker:
+        """Return a thread's worker for a solver, with room for `n_sites`."""
+        found = self._workers.get((thread, is_single))
+        if found is None or found.solver is not solver or len(found.draws.own) < n_sites:
+            draws = new_draw_buffers(n_sites, is_single=is_single)
+            found = verdicts.Worker(solver, solver.new_buffers(), draws)
+            self._workers[thread, is_single] = found
+        return found
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Workspace, ()
@@ -51,22 +51,16 @@ class ScenarioFlows:
         self.n_devices = int(high.sites["n"].sum())
         self._voltage = limits.solvers[1].idle_voltage.copy()
         self._work = len(self._voltage) + self.n_devices // 16  # per scenario, in nodes' worth
-        set_centre(limits.solvers[0], self._voltage)
 
     def scenarios(self, keys: Ints) -> Scenarios:
         """Return the sample that two keys stand for."""
-        words = counter_words(self._high.sites, keys[1], self._high.is_joint)
+        words = new_words(keys[1], len(self._high.sites), self.n_devices)
         return Scenarios(self._low, self._high, self._low is not self._high, keys[0], words)
 
-    def batch(self, scenarios: Scenarios, worker: int = 0) -> verdicts.ScenarioBatch:
-        """Return what the kernels need to judge `scenarios`."""
-        single, double = solvers = self._limits.solvers
-        small, large = self._workspace.of(worker, solvers)
-        return verdicts.ScenarioBatch(scenarios, single, small, double, large, self._voltage)
-
-    def is_threaded(self, n_scenarios: int) -> bool:
-        """Return whether a pass over that many scenarios runs on several threads."""
-        return workers_for(n_scenarios, self._work) > 1
+    def worker(self, thread: int, *, is_single: bool) -> verdicts.Worker:
+        """Return a solver, and a thread's working memory for it."""
+        solver, n_sites = self._limits.solvers[not is_single], len(self._high.sites)
+        return self._workspace.of(thread, solver, n_sites, is_single=is_single)
 
     def judge(
         self,
@@ -77,24 +71,33 @@ class ScenarioFlows:
         thorough: bool,
         out: Records,
     ) -> None:
-        """Do `verdicts.judge`, on several threads if that pays."""
-        batch = self.batch(scenarios)
-        if not self.is_threaded(len(numbers)):
-            verdicts.judge(batch, numbers, u_low, u_high, thorough, out)
+        """Write to `out[numbers]` the verdicts for all commands from `u_low` to `u_high`.
+
+        Unless it is `thorough`, those that the screen leaves open stay unproven.
+        """
+        self._solve(scenarios, numbers, u_low, u_high, out, is_single=True)
+        if thorough and len(unsettled := numbers[out["is_open"][numbers]]):
+            self._solve(scenarios, unsettled, u_low, u_high, out, is_single=False)
+
+    def _solve(
+        self, scenarios: Scenarios, numbers: Ints, u_low: float, u_high: float, out: Records,
+        *, is_single: bool,
+    ) -> None:  # fmt: skip
+        """Solve in one precision, on several threads if that pays."""
+
+        def solve(thread: int, some: Ints, leads: bool) -> None:
+            verdicts.judge(
+                *self.worker(thread, is_single=is_single), scenarios, some, u_low, u_high,
+                not is_single, leads, self._voltage, out,
+            )  # fmt: skip
+
+        block = LANES if is_single else WIDE_LANES
+        if workers_for(len(numbers) - block, self._work, block) == 1:
+            solve(0, numbers, True)
             return
-        thresholds = switching_thresholds(scenarios, u_low, u_high)
-
-        def on_threads(stage: Callable[..., None], some: Ints, unit: int) -> None:
-            def task(worker: int, first: int, stop: int) -> None:
-                stage(self.batch(scenarios, worker), thresholds, some, first, stop, out)
-
-            spread(task, len(some), self._work, unit)
-
-        on_threads(
-            verdicts.screen, numbers[verdicts.lead(batch, thresholds, numbers, out) :], LANES
-        )
-        if thorough:
-            on_threads(verdicts.settle, verdicts.left_open(batch, numbers, out), WIDE_LANES)
+        solve(0, numbers[:block], True)
+        rest = numbers[block:]
+        spread(lambda thread, i, j: solve(thread, rest[i:j], False), len(rest), self._work, block)
 
     def at(self, scenarios: Scenarios, size: int, command: float) -> Records:
         """Return the verdicts on the first `size` scenarios at one command."""

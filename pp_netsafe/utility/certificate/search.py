@@ -5,20 +5,17 @@ up. It passes a stretch only if all but `allowed` scenarios are proven safe on t
 all of the first `n_quick` are. That alone makes the certificate. All else here is guesswork about
 which stretches to try and which scenarios are worth solving. A wrong guess can only cost time, or
 shorten the walk.
-
-The code runs in two ways. On a small net it is compiled whole, as Python's overhead would
-dominate. On a large one it runs as Python, and `judge` spreads each pass over threads.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import numpy as np
-from numba.extending import overload, register_jitable
+from scipy import special
 
-from pp_netsafe.common.arrays import Ints, Records
-from pp_netsafe.simd.compiled import NO, YES, kernel
-from pp_netsafe.utility.certificate import verdicts
+from pp_netsafe.common.arrays import Ints
+from pp_netsafe.messages import Binding
+from pp_netsafe.utility.certificate.flows import ScenarioFlows
+from pp_netsafe.utility.certificate.start import top_tick
+from pp_netsafe.utility.certificate.verdicts import VERDICT
+from pp_netsafe.utility.sampling import Scenarios
 
 _PILOT = 64  # scenarios from which the end of the walk is guessed
 # Where the risk stays near its limit, only short stretches pass. The walk then ends after so many
@@ -27,208 +24,169 @@ _MOST_STRETCHES, _MOST_PASSES = 400, 24
 _OPEN_SHARE, _CLEAR_DEVIATIONS = 0.25, (2.0, 3.0, 4.0, 12.0, 36.0)
 _FAR_DEVIATIONS = 10.0
 _FINEST_SHARE = 1 / 64  # of the margins' deviation: a shorter stretch is not worth a pass
+_WORTH_SHARING = 0.5  # of the pilot, which one pass for two walks must prove
 
 
-class Walk(NamedTuple):
-    """A walk in one direction, and what it knows of each scenario."""
+class Walk:
+    """A walk in one direction from the tick `start`, and what it knows of each scenario.
 
-    direction: int
-    start: int
-    top: int  # the tick of command 1
-    allowed: int  # unsafe scenarios, of the whole sample
-    n_quick: int  # scenarios that pass a stretch by themselves if none of them is unsafe
-    safe_to: Ints  # (scenarios,) the position up to which each is proven safe
-    failed_at: Ints  # (scenarios,) the position from which each is presumed unsafe
-    verdicts: Records  # (scenarios,) the last of each
-
-
-def judge(
-    batch: Any, numbers: Ints, u_low: float, u_high: float, thorough: bool, out: Records
-) -> None:
-    """Do `verdicts.judge`. In Python, `batch` is a function that does it on threads."""
-    batch(numbers, u_low, u_high, thorough, out)
-
-
-@overload(judge)
-def _compiled_judge(
-    batch: Any, numbers: Any, u_low: Any, u_high: Any, thorough: Any, out: Any
-) -> Callable[..., None]:
-    def direct(batch: Any, numbers: Any, u_low: Any, u_high: Any, thorough: Any, out: Any) -> None:
-        verdicts.judge(batch, numbers, u_low, u_high, thorough, out)
-
-    return direct
-
-
-@kernel
-def _undecided(walk: Walk, position: int) -> Ints:
-    """Return the scenarios that are neither proven safe at `position` nor presumed unsafe."""
-    found, size = np.empty(len(walk.safe_to), np.int64), 0
-    for number in range(len(found)):
-        found[size] = number
-        size += (walk.safe_to[number] < position) & (position < walk.failed_at[number])
-    return found[:size]
-
-
-@kernel
-def _learn(walk: Walk, position: int, numbers: Ints) -> int:
-    """Note the verdicts on `numbers`. Return how many of all are not proven up to `position`."""
-    for number in numbers:
-        if walk.verdicts[number].margin >= 0:
-            walk.safe_to[number] = position
-        else:
-            walk.failed_at[number] = position
-    n_unproven = 0
-    for number in range(len(walk.safe_to)):
-        n_unproven += walk.safe_to[number] < position
-    return n_unproven
-
-
-@kernel
-def _deciding_margin(walk: Walk) -> float:
-    """Return about the margin of rank `allowed`, from a histogram. A sort takes long to compile."""
-    counts, width = np.zeros(2048, np.int64), 0.05 / 1024
-    for number in range(len(walk.verdicts)):
-        counts[int(min(max(walk.verdicts[number].margin / width + 1024, 0), 2047))] += 1
-    n_below = 0
-    for place in range(len(counts)):
-        n_below += counts[place]
-        if n_below > walk.allowed:
-            break
-    return (place - 1024) * width
-
-
-@kernel
-def _count_open(walk: Walk, numbers: Ints) -> int:
-    n_open = 0
-    for number in numbers:
-        n_open += walk.verdicts[number].is_open
-    return n_open
-
-
-@register_jitable
-def _judge_stretch(
-    batch: Any, walk: Walk, numbers: Ints, low: int, high: int, thorough: bool
-) -> None:
-    ends = walk.direction * low / walk.top, walk.direction * high / walk.top
-    if len(numbers):
-        judge(batch, numbers, min(ends), max(ends), thorough, walk.verdicts)
-
-
-@register_jitable
-def _clearance(batch: Any, walk: Walk, command: float, deviations: float) -> tuple[float, float]:
-    """Return the mean margin of the pilot less some `deviations`, and the deviation."""
-    size, command = min(_PILOT, len(walk.safe_to)), walk.direction * command
-    judge(batch, np.arange(size), command, command, NO, walk.verdicts)
-    mean = square = 0.0
-    for number in range(size):
-        margin = walk.verdicts[number]["margin"]
-        mean, square = mean + margin / size, square + margin * margin / size
-    deviation = max(square - mean * mean, 0.0) ** 0.5
-    return mean - deviations * deviation, deviation
-
-
-@register_jitable
-def _guess(batch: Any, walk: Walk, deviations: float) -> tuple[int, float, float]:
-    """Return a position just past the end, the margin lost per tick, and its deviation in ticks.
-
-    A first stretch that ends there proves most scenarios safe for the whole walk.
+    Of the whole sample of `size`, `allowed` scenarios may be unsafe.
     """
-    least = walk.start / walk.top
-    command, before, value_before, slope, width = max(least, 0.0), 0.0, 0.0, 0.0, 0.0
-    for turn in range(5):
-        value, deviation = _clearance(batch, walk, command, deviations)
-        if turn == 0:
-            before, value_before = command, value
-            command += 0.0625 if value > 0 and command < 0.9 else -0.125
-            continue
-        slope = max((value_before - value) / (command - before), 1e-9)
-        before, value_before, width = command, value, min(deviation / slope, 0.25)
-        command = min(max(command + value / slope, least), 1.0)
-        if abs(command - before) <= 1.5 * width:
-            break
-    return round(command * walk.top), slope / walk.top, width * walk.top
 
+    def __init__(
+        self, flows: ScenarioFlows, sample: Scenarios, size: int, direction: int, start: int,
+        allowed: int, n_quick: int,
+    ) -> None:  # fmt: skip
+        self._flows, self._sample, self._allowed, self._n_quick = flows, sample, allowed, n_quick
+        self.direction, self.start, self.top = (
+            direction,
+            direction * start,
+            top_tick(flows.n_devices),
+        )
+        # The position up to which each is proven safe, and that from which it is presumed unsafe.
+        self._safe_to = np.full(size, self.start - 1, np.int32)
+        self._failed_at = np.full(size, self.top + 1, np.int32)
+        self._verdicts = np.empty(size, VERDICT)  # the last of each
+        self._margins, self._pilot = self._verdicts["margin"], np.arange(min(_PILOT, size))
+        self._probe, self._slope, self._width = self._guess()
 
-@register_jitable
-def _quick_test(batch: Any, walk: Walk, probe: int, width: float) -> int:
-    """Return the position that the first `n_quick` scenarios pass, some `width`s short of `probe`.
+    def _judge(self, numbers: Ints, low: float, high: float, thorough: bool = False) -> None:
+        """Judge scenarios on the stretch between two positions."""
+        ends = sorted((self.direction * low / self.top, self.direction * high / self.top))
+        if len(numbers):
+            self._flows.judge(self._sample, numbers, ends[0], ends[1], thorough, self._verdicts)
 
-    A proof over a long stretch is less sharp, so this leaves the whole sample a short one. Those
-    that fail try again on less. If they pass only far back, all try again from there.
-    """
-    passed = walk.start - 1
-    for _ in range(3):
-        few: Ints = np.arange(walk.n_quick)
-        low = max(passed, walk.start)
-        for back in _CLEAR_DEVIATIONS:
-            clear = probe - round(back * width) - 1
-            if clear <= low:
-                return passed
-            _judge_stretch(batch, walk, few, low, clear, NO)
-            _learn(walk, clear, few)
-            walk.failed_at[:] = walk.top + 1
-            few = _undecided(walk, clear)[: walk.n_quick - len(walk.safe_to)]
-            if not len(few):
-                passed = clear
+    def _undecided(self, position: int) -> Ints:
+        """Return the scenarios that are neither proven safe at `position` nor presumed unsafe."""
+        return ((self._safe_to < position) & (position < self._failed_at)).nonzero()[0]
+
+    def _prove(self, numbers: Ints, low: int, high: int, thorough: bool = False) -> Ints:
+        """Note which scenarios are proven safe on a stretch, and return the others."""
+        self._judge(numbers, low, high, thorough)
+        is_safe = self._margins[numbers] >= 0
+        self._safe_to[numbers[is_safe]] = high
+        return numbers[~is_safe]
+
+    def _guess(self) -> tuple[int, float, float]:
+        """Return a position just past the end, the margin lost per tick, and its spread in ticks.
+
+        A first stretch that ends there proves most scenarios safe for the whole walk.
+        """
+        top, share = self.top, 2 * (max(self._allowed, 0) + 1) / len(self._margins)
+        deviations = -float(special.ndtri(min(share, 0.5)))
+
+        def clearance(position: float) -> tuple[float, float]:
+            self._judge(self._pilot, position, position)
+            margins = self._margins[: len(self._pilot)]
+            mean = float(margins.sum()) / len(margins)
+            deviation = max(float(margins @ margins) / len(margins) - mean * mean, 0.0) ** 0.5
+            return mean - deviations * deviation, deviation
+
+        before = float(max(self.start, 0))
+        value_before = clearance(before)[0]
+        position = before + top * (0.0625 if value_before > 0 and before < 0.9 * top else -0.125)
+        for _ in range(4):
+            value, deviation = clearance(position)
+            slope = max((value_before - value) / (position - before), 1e-9 / top)
+            before, value_before, width = position, value, min(deviation / slope, top / 4)
+            position = min(max(position + value / slope, self.start), top)
+            if abs(position - before) <= 1.5 * width:
                 break
-        if len(few) or back < _FAR_DEVIATIONS:
-            break
-    return passed
+        return round(position), slope, width
 
+    def share_first_pass(self, other: "Walk") -> None:
+        """Prove scenarios safe between the guessed ends of this walk and the opposite one."""
+        self._judge(self._pilot, -other._probe, self._probe)
+        if np.count_nonzero(self._margins[self._pilot] >= 0) < _WORTH_SHARING * len(self._pilot):
+            return
+        self._judge(np.arange(len(self._pilot), len(self._margins)), -other._probe, self._probe)
+        other._verdicts[:], is_safe = self._verdicts, self._margins >= 0
+        self._safe_to[is_safe], other._safe_to[is_safe] = self._probe, other._probe
 
-def advance(batch: Any, walk: Walk, deviations: float) -> tuple[int, int]:
-    """Return the furthest position passed, and the most unproven scenarios of a passed stretch.
+    def _quick_test(self) -> int:
+        """Return the position that the first `n_quick` scenarios pass, somewhat short of the guess.
 
-    If not even the start passes, the position is below it. The walk gallops from a guess that lies
-    `deviations` into the margins' tail, and then bisects. It ends where a very short stretch fails.
-    """
-    top, size, never = walk.top, len(walk.safe_to), walk.top + 1
-    probe, slope, width = _guess(batch, walk, deviations)
-    passed, failed, furthest = walk.start - 1, never, probe
-    stride, most, n_solved, presumes, thorough = -1, 0, 0, False, NO
-    if probe < top and 4 * walk.n_quick < size:
-        passed = _quick_test(batch, walk, probe, width)
-        most = walk.allowed * (passed >= walk.start)
-    for _ in range(_MOST_STRETCHES):
-        low, numbers = max(passed, walk.start), _undecided(walk, probe)
-        _judge_stretch(batch, walk, numbers, low, probe, thorough)
-        n_unproven, n_solved = _learn(walk, probe, numbers), n_solved + len(numbers)
-        passes, furthest = n_unproven <= walk.allowed, max(furthest, probe)
-        finest = max(int(_FINEST_SHARE * width), 1) if passed >= walk.start else 1
-        if not (passes or presumes) and probe - passed <= finest:
-            # Double precision is slow, so it is used only if it may take the walk much further.
-            if thorough or _count_open(walk, numbers) <= _OPEN_SHARE * walk.allowed:
+        A proof over a long stretch is less sharp, so this leaves the whole sample a short one.
+        Those that fail try again on less. If they pass only far back, all try again from there.
+        """
+        passed = self.start - 1
+        for _ in range(3):
+            low = max(passed, self.start)
+            for back in _CLEAR_DEVIATIONS:
+                clear = self._probe - round(back * self._width) - 1
+                if clear <= low:
+                    return passed
+                open_ = (self._safe_to[: self._n_quick] < clear).nonzero()[0]
+                if not len(few := self._prove(open_, low, clear)):
+                    passed = clear
+                    break
+            if len(few) or back < _FAR_DEVIATIONS:
                 break
-            thorough, failed, stride = YES, never, finest
-            walk.failed_at[:] = never
-            continue
-        if passes:
-            passed, most = probe, max(most, n_unproven)
-            failed = never if passed >= failed else failed
-        else:
-            failed = probe
-        if passed == top or n_solved > _MOST_PASSES * size:
-            break
-        # Failures on a long stretch say little about a short one.
-        was_long = passes and failed < never and probe - low > 4 * max(failed - passed, width)
-        presumes = not was_long and failed - passed > finest
-        if not presumes:
-            walk.failed_at[:] = never
-            failed, stride = (never, furthest - passed) if was_long else (failed, finest)
-        if stride < 0:  # after the first pass, the deciding margin says about how far the end is
-            stride = round(min(abs(_deciding_margin(walk) / slope) + passes * width / 2, top)) + 1
-        elif passes and failed == never and 2 * n_unproven < walk.allowed:  # the end is still far
-            stride = max(stride, round(width / 2))
-        probe, stride = probe + (stride if passes else -stride), 2 * stride
-        if failed - passed <= finest:
-            probe = failed
-        elif failed == never:
-            # Going past `furthest` solves the whole sample again, so that is done in long strides.
-            least = passed + finest + (passed == furthest) * round(width / 2)
-            probe = min(max(probe, least), furthest if passed < furthest else top)
-        elif not passed < probe < failed:
-            probe, stride = (passed + failed) // 2, 0
-    return passed, most
+        return passed
 
+    def _ticks_to_end(self) -> float:
+        """Return about how far the end is, from the margin of the scenario that decides it."""
+        rank = max(self._allowed, 0)
+        return float(np.partition(self._margins, rank)[rank]) / self._slope
 
-compiled_advance = kernel(advance)
+    def advance(self) -> tuple[int, int]:
+        """Return the furthest position passed, and the most unproven scenarios of a passed stretch.
+
+        If not even the start passes, the position is below it. The walk gallops from the guess, and
+        then bisects. It ends where a very short stretch fails.
+        """
+        top, start, allowed, size = self.top, self.start, self._allowed, len(self._margins)
+        probe, width, never = self._probe, self._width, top + 1
+        passed, failed, furthest = start - 1, never, probe
+        stride, most, n_solved, presumes, thorough = -1, 0, 0, False, False
+        if probe < top and 4 * self._n_quick < size:
+            passed = self._quick_test()
+            most = allowed * (passed >= start)
+        for _ in range(_MOST_STRETCHES):
+            low, numbers = max(passed, start), self._undecided(probe)
+            self._failed_at[self._prove(numbers, low, probe, thorough)] = probe
+            n_unproven = int(np.count_nonzero(self._safe_to < probe))
+            passes, furthest = n_unproven <= allowed, max(furthest, probe)
+            finest = max(int(_FINEST_SHARE * width), 1) if passed >= start else 1
+            n_solved += len(numbers)
+            if not (passes or presumes) and probe - passed <= finest:
+                # Double precision is slow, so it is used only if it may take the walk much further.
+                if thorough or self._verdicts["is_open"][numbers].sum() <= _OPEN_SHARE * allowed:
+                    break
+                thorough, failed, stride = True, never, finest
+                self._failed_at[:] = never
+                continue
+            if passes:
+                passed, most = probe, max(most, n_unproven)
+                failed = never if passed >= failed else failed
+            else:
+                failed = probe
+            if passed == top or n_solved > _MOST_PASSES * size:
+                break
+            # Failures on a long stretch say little about a short one.
+            was_long = passes and failed < never and probe - low > 4 * max(failed - passed, width)
+            presumes = not was_long and failed - passed > finest
+            if not presumes:
+                self._failed_at[:] = never
+                failed, stride = (never, furthest - passed) if was_long else (failed, finest)
+            if stride < 0:
+                stride = round(min(abs(self._ticks_to_end()) + passes * width / 2, top)) + 1
+            elif passes and failed == never and 2 * n_unproven < allowed:  # the end is still far
+                stride = max(stride, round(width / 2))
+            probe, stride = probe + (stride if passes else -stride), 2 * stride
+            if failed - passed <= finest:
+                probe = failed
+            elif failed == never:
+                # Going past `furthest` solves the whole sample again, so it takes long strides.
+                least = passed + finest + (passed == furthest) * round(width / 2)
+                probe = min(max(probe, least), furthest if passed < furthest else top)
+            elif not passed < probe < failed:
+                probe, stride = (passed + failed) // 2, 0
+        return passed, most
+
+    def binding(self, passed: int) -> Binding | None:
+        """Return the limit that the scenarios broke which ended the walk at `passed`."""
+        if passed == self.top:
+            return None
+        turned = self._verdicts[(self.start <= self._safe_to) & (self._safe_to <= passed)]
+        return self._flows.binding(turned) or self._flows.binding(self._verdicts)

@@ -10,13 +10,14 @@ import numpy as np
 from pp_netsafe.common.arrays import Bools, Floats, Records
 from pp_netsafe.loads import SCORE_LIMIT, SCORE_STEP
 from pp_netsafe.simd.compiled import inlined, kernel
+from pp_netsafe.simd.lanes import larger, smaller
 from pp_netsafe.utility.estimation.counts import NEGLIGIBLE, reading_noise, reset_site
 
 # Squared distances, in standard deviations, past which a prior or every count is rejected.
 _SURPRISING, _UNEXPLAINED = 36.0, 60.0
 _FAR = 16.0  # a knot this much further than the best fit has no weight
 # How one count explains a reading. `nearness` is exp(−distance²/2), and NaN until it is worked out.
-_FIT = np.dtype([("nearness", "f8"), ("likelihood", "f8"), ("moments", "f8", (4,))])
+FIT = np.dtype([("nearness", "f8"), ("likelihood", "f8"), ("moments", "f8", (4,))])
 
 
 @inlined
@@ -40,7 +41,7 @@ def _explain(
     skewed, and is summed over the knots instead.
     """
     crossing, per_noise, per_variance = _crossing(curve, rest), 1 / noise, 1 / variance
-    goal = int(min(max((mean + SCORE_LIMIT) / SCORE_STEP, 0.0), len(curve) - 2))
+    goal = int(smaller(len(curve) - 2, larger(0.0, (mean + SCORE_LIMIT) / SCORE_STEP)))
     best, best_score, best_slope = np.inf, mean, 0.0
     piece, way = crossing, 1 if goal >= crossing else -1
     while piece != goal + way:
@@ -48,7 +49,7 @@ def _explain(
         slope = (curve[piece + 1] - curve[piece]) / SCORE_STEP
         miss = rest - curve[piece] - slope * (mean - left)
         score = mean + variance * slope * miss / (slope * slope * variance + noise)
-        score = min(max(score, left), left + SCORE_STEP)
+        score = smaller(left + SCORE_STEP, larger(left, score))
         misfit = (miss - slope * (score - mean)) ** 2 * per_noise
         distance = misfit + (score - mean) ** 2 * per_variance
         if distance < best:
@@ -70,7 +71,7 @@ def _explain(
                 break  # the curve only moves further away
             excess += (score - mean) ** 2 * per_variance
             if excess < _FAR:
-                weight = math.exp(-max(excess, -_FAR) / 2)
+                weight = math.exp(-larger(-_FAR, excess) / 2)
                 mass, first, second = (
                     mass + weight,
                     first + weight * score,
@@ -80,7 +81,7 @@ def _explain(
     if mass < 0.1:
         return best, total, best_score, narrowed
     total = 2 * math.pi * variance * noise / (mass * SCORE_STEP) ** 2
-    spread = max(second / mass - (first / mass) ** 2, (SCORE_STEP / 2) ** 2)
+    spread = larger((SCORE_STEP / 2) ** 2, second / mass - (first / mass) ** 2)
     return best, total, first / mass, spread
 
 
@@ -90,7 +91,7 @@ def _weigh(
     shift: float, use_q: bool, limit: float, fits: Records,
 ) -> bool:  # fmt: skip
     """Turn the prior in `rows` into the posterior, if some count is within the distance `limit`."""
-    lowest, highest = min(curves[0][0], curves[0][-1]), max(curves[0][0], curves[0][-1])
+    lowest, highest = smaller(curves[0][-1], curves[0][0]), larger(curves[0][-1], curves[0][0])
     nearest = total = 0.0
     for count in range(site.n + 1):
         mass, fit = rows[count, 0], fits[count]
@@ -98,14 +99,14 @@ def _weigh(
             continue
         if math.isnan(fit.nearness):
             rest = reading[0] - count * site.rated[0]
-            beyond = max(lowest - rest, rest - highest, 0.0)
+            beyond = larger(0.0, larger(rest - highest, lowest - rest))
             fit.nearness = fit.likelihood = 0.0
             if beyond**2 > _UNEXPLAINED * reading_noise(site, curves[0], 0, count):
                 continue
             distance, spread = 0.0, 1.0
             for part in range(2):
                 curve, mean = curves[1] if part else curves[0], rows[count, 1 + part] / mass
-                variance = max(rows[count, 3 + part] / mass - mean * mean, 1e-9)
+                variance = larger(1e-9, rows[count, 3 + part] / mass - mean * mean)
                 rest = reading[part] - count * site.rated[part]
                 noise = reading_noise(site, curve, part, count)
                 misfit, width, score, variance = _explain(
@@ -116,7 +117,7 @@ def _weigh(
                     distance, spread = distance + misfit, spread * width
             fit.nearness = math.exp(-distance / 2)
             fit.likelihood = fit.nearness / math.sqrt(spread)
-        nearest = max(nearest, fit.nearness * min(mass * (site.n + 1), 1.0))
+        nearest = larger(fit.nearness * smaller(1.0, mass * (site.n + 1)), nearest)
         total += mass * fit.likelihood
     if not (nearest > math.exp(-limit / 2) and 0 < total < np.inf):
         return False
@@ -150,17 +151,15 @@ def _forget(site: Records, fits: Records) -> None:
 def update(
     sites: Records, prior: Floats, blank: Floats, table: Floats, power: Floats, points: Floats,
     use_q: bool, belief: Floats, means: Floats, unexplained: Bools, first: int, stop: int,
+    rows: Floats, fits: Records,
 ) -> None:  # fmt: skip
     """Add the posterior of sites `first` to `stop` to `belief`, averaged over `points`.
 
     Those are from `pooling.hypotheses`, and `means` gets each one's mean counts: (points, sites).
     A site whose prior does not fit its reading starts from `blank`. If that does not fit either,
     it is marked `unexplained`. Such a site, and one that was not read, keeps its prior.
+    `rows` and `fits` are room for the counts of the largest site.
     """
-    size = 1
-    for index in range(first, stop):
-        size = max(size, sites[index].n + 1)
-    rows, fits = np.empty((size, 5)), np.empty(size, _FIT)
     for index in range(first, stop):
         site, reading = sites[index], (power[0, index], power[1, index])
         curves, fitted_shift = (table[0, index], table[1, index]), np.nan

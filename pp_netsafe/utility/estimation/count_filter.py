@@ -61,7 +61,7 @@ class CountFilter:
         self.site_of_row = np.repeat(np.arange(len(sites)), sites.n_devices + 1)
         # Every count equally likely, and the scores standard normal.
         self.blank = np.outer(1 / (sites.n_devices + 1.0)[self.site_of_row], [1, 0, 0, 1, 1])
-        self._sites = sites
+        self._sites, self._most_counts = sites, int(sites.n_devices.max(initial=0)) + 1
 
     def update(
         self,
@@ -80,9 +80,10 @@ class CountFilter:
         """
         meters, common = self.meters, dependence.common
         pooled = ~(np.isnan(power[0]) | self._sites.is_sgen)
-        prior = counts.age_scores(meters, belief, dependence.persistence, common, pooled)
+        prior, size = np.empty(belief.shape), self._most_counts
+        counts.age_scores(meters, belief, dependence.persistence, common, pooled, prior)
         if switching is not None:
-            counts.move_counts(meters, prior, *switching)
+            counts.move_counts(meters, prior, *switching, np.empty((size, 5)))
         else:
             counts.reset_counts(meters, prior)
         find_duty = switching is None and not flat
@@ -95,8 +96,8 @@ class CountFilter:
 
         def task(worker: int, first: int, stop: int) -> None:
             bayes.update(
-                meters, prior, self.blank, table, power, points, use_q,
-                belief, means, unexplained, first, stop,
+                meters, prior, self.blank, table, power, points, use_q, belief, means, unexplained,
+                first, stop, np.empty((size, 5)), np.empty(size, bayes.FIT),
             )  # fmt: skip
 
         spread(task, len(meters), _WORK_PER_COUNT * len(prior) // len(meters))

@@ -6,11 +6,13 @@ P(N) times [1, E z_p, E z_q, E z_p², E z_q²] given that count, so beliefs mix 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Records
 from pp_netsafe.simd.compiled import inlined, kernel
+from pp_netsafe.simd.lanes import larger, smaller
 
 METER = np.dtype(
     [
@@ -28,7 +30,7 @@ CONCENTRATION = 30.0
 
 
 @inlined
-def switch_chances(shares: Floats, site: int, command: float) -> tuple[float, float]:
+def switch_chances(shares: Floats, site: int | slice, command: float) -> tuple[Any, Any]:
     """Return the chance that an off device goes on, and that an on device goes off.
 
     They join the thermostats' switching, the paper's equation (6), with the command's, (7):
@@ -43,23 +45,23 @@ def switch_chances(shares: Floats, site: int, command: float) -> tuple[float, fl
         shares[3, site],
     )
     return (
-        w_on + (1 - w_on - held_off) * max(command, 0.0),
-        w_off + (1 - w_off - held_on) * max(-command, 0.0),
+        w_on + (1 - w_on - held_off) * larger(0.0, command),
+        w_off + (1 - w_off - held_on) * larger(0.0, -command),
     )
 
 
 @kernel
-def age_scores(sites: Records, belief: Floats, keep: float, common: float, pooled: Bools) -> Floats:
-    """Return the belief one AR(1) step on. At `pooled` sites, a shift adds the common part."""
-    out = np.empty_like(belief)
+def age_scores(
+    sites: Records, belief: Floats, keep: float, common: float, pooled: Bools, out: Floats
+) -> None:
+    """Write the belief one AR(1) step on. At `pooled` sites, a shift adds the common part."""
     for index in range(len(sites)):
-        fresh = max(1 - keep**2 - pooled[index] * common**2, 1e-4)
+        fresh = larger(1e-4, 1 - keep**2 - pooled[index] * common**2)
         for row in range(sites[index].first, sites[index].first + sites[index].n + 1):
             out[row, 0] = belief[row, 0]
             for part in range(2):
                 out[row, 1 + part] = keep * belief[row, 1 + part]
                 out[row, 3 + part] = keep**2 * belief[row, 3 + part] + fresh * belief[row, 0]
-    return out
 
 
 @kernel
@@ -69,14 +71,14 @@ def _switch(rows: Floats, chance: float, up: bool, out: Floats) -> None:
     for count in range(n + 1):
         for moment in range(5):
             out[count, moment] = 0.0
-    chance = min(max(chance, 1e-15), 1 - 1e-15)
+    chance = smaller(1 - 1e-15, larger(1e-15, chance))
     odds = chance / (1 - chance)
     log_odds, log_stay = math.log(odds), math.log1p(-chance)
     for count in range(n + 1):
         if rows[count, 0] < NEGLIGIBLE:
             continue
         trials = n - count if up else count
-        mode = min(int((trials + 1) * chance), trials)
+        mode = smaller(trials, int((trials + 1) * chance))
         log_peak = mode * log_odds + trials * log_stay
         if 0 < mode < trials:
             log_peak += (
@@ -94,13 +96,15 @@ def _switch(rows: Floats, chance: float, up: bool, out: Floats) -> None:
 
 
 @kernel
-def move_counts(sites: Records, belief: Floats, shares: Floats, command: float) -> None:
+def move_counts(
+    sites: Records, belief: Floats, shares: Floats, command: float, middle: Floats
+) -> None:
     """Take `belief` through one step of switching, the paper's equation (8), in place.
 
     Switching both ways equals switching off and then on, with the first chance raised to make up
     for the devices that come back. Past a sum of 1, the same holds after swapping on and off.
+    `middle` is room for the belief between the two.
     """
-    middle = np.empty_like(belief)
     for index in range(len(sites)):
         n, first = sites[index].n, sites[index].first
         own = belief[first : first + n + 1]
@@ -110,7 +114,7 @@ def move_counts(sites: Records, belief: Floats, shares: Floats, command: float) 
             for count in range((n + 1) // 2):
                 for m in range(5):
                     own[count, m], own[n - count, m] = own[n - count, m], own[count, m]
-        _switch(own, off / max(1 - on, 1e-300), False, middle)
+        _switch(own, off / larger(1e-300, 1 - on), False, middle)
         _switch(middle[: n + 1], on, True, own)
 
 
@@ -124,7 +128,7 @@ def reset_site(n: int, duty: float, rows: Floats) -> None:
         held, z_p, z_q = held + rows[count, 0], z_p + rows[count, 1], z_q + rows[count, 2]
         square_p, square_q = square_p + rows[count, 3], square_q + rows[count, 4]
         rows[count, 0], total = mass, total + mass
-        mass *= (n - count) * (count + a) / ((count + 1) * max(n - count - 1 + b, 1e-300))
+        mass *= (n - count) * (count + a) / ((count + 1) * larger(1e-300, n - count - 1 + b))
     for count in range(n + 1):
         mass = rows[count, 0] / total
         rows[count, 0], rows[count, 1], rows[count, 2] = mass * held, mass * z_p, mass * z_q
@@ -138,10 +142,15 @@ def reset_counts(sites: Records, belief: Floats) -> None:
         reset_site(sites[index].n, np.nan, belief[sites[index].first :])
 
 
-@kernel
-def summarise(sites: Records, belief: Floats) -> Floats:
+def summary_of(sites: Records, belief: Floats) -> Floats:
     """Return rows of E N, Var N, E z_p, Var z_p and Cov(N, z_p), by site."""
     out = np.empty((5, len(sites)))
+    _summarise(sites, belief, out)
+    return out
+
+
+@kernel
+def _summarise(sites: Records, belief: Floats, out: Floats) -> None:
     for index in range(len(sites)):
         mass = n1 = n2 = z1 = z2 = nz = 0.0
         for count in range(sites[index].n + 1):
@@ -150,14 +159,13 @@ def summarise(sites: Records, belief: Floats) -> Floats:
             n1, n2 = n1 + count * belief[row, 0], n2 + count * count * belief[row, 0]
             z1, z2, nz = z1 + belief[row, 1], z2 + belief[row, 3], nz + count * belief[row, 1]
         n1, z1 = n1 / mass, z1 / mass
-        out[0, index], out[1, index] = n1, max(n2 / mass - n1 * n1, 0.0)
-        out[2, index], out[3, index] = z1, max(z2 / mass - z1 * z1, 1e-12)
+        out[0, index], out[1, index] = n1, larger(0.0, n2 / mass - n1 * n1)
+        out[2, index], out[3, index] = z1, larger(1e-12, z2 / mass - z1 * z1)
         out[4, index] = nz / mass - n1 * z1
-    return out
 
 
 @inlined
 def reading_noise(site: Records, curve: Floats, part: int, count: float) -> float:
     """Return a reading's variance about count·rated + load: from ratings, and from the meter."""
-    ratings = site.rated_std[part] ** 2 * count * (site.n - count) / max(site.n - 1, 1)
+    ratings = site.rated_std[part] ** 2 * count * (site.n - count) / larger(1, site.n - 1)
     return ratings + (0.02 * site.rated[0] + 0.002 * abs(curve[len(curve) // 2]) + 1e-6) ** 2

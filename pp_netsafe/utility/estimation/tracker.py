@@ -185,7 +185,7 @@ class Tracker:
         """Move the Kalman filter on. If it starts now, it takes over the count filter's counts."""
         known = None
         if memory.kalman is None and memory.belief is not None and memory.time_s is not None:
-            known = counts.summarise(self.filter.meters, memory.belief)[:2]
+            known = counts.summary_of(self.filter.meters, memory.belief)[:2]
         switching = self._switching(memory, report, tick)
         return self._kalman.predict(memory.kalman, table, tick.elapsed_s, switching, known)
 

@@ -54,7 +54,8 @@ def next_step(
         if isinstance(posterior, KalmanPosterior):
             excess = side * np.maximum(side * rival, 0) @ [1, 1j]
             fixed = joint.fixed + sum_at(sites.node[states.first_site], excess, len(joint.fixed))
-            return joint._replace(shares=states.by_block(shares), fixed=fixed)
+            shares = states.by_block(shares)[:, : states.n_loads].copy()
+            return joint._replace(shares=shares, fixed=fixed)
         belief, offset = posterior.estimate.belief, None
         if doubtful:
             belief, offset = assume_worst(sites, count_filter, posterior, side)
@@ -79,7 +80,7 @@ def with_sources(found: NextStepDistribution, sites: Sites, std_pu: float) -> Ne
         1,
         len(found.outcomes) + 1,
     )
-    more["first_outcome"] = len(found.outcomes)
+    more["first_outcome"], more["owner"] = len(found.outcomes), len(found.sites) + np.arange(size)
     curves["p"] = np.outer(std_pu / abs(sites.grid.topology.source_pu), SCORES)
     return found._replace(
         sites=np.append(found.sites, more),

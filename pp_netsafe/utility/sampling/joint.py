@@ -16,11 +16,13 @@ import numpy as np
 from scipy import special
 
 from pp_netsafe.common.arrays import Floats, Records
-from pp_netsafe.grid import MAX_FACTORS
 from pp_netsafe.loads import SCORES, Sites
 from pp_netsafe.simd.compiled import kernel
+from pp_netsafe.simd.lanes import larger, smaller
 from pp_netsafe.utility.estimation import METER, WEIGHTS, KalmanPosterior, eigenpairs
 from pp_netsafe.utility.sampling.layout import (
+    LOADING,
+    MAX_FACTORS,
     PICK_BITS,
     PICKS_PER_SCORE,
     NextStepDistribution,
@@ -62,17 +64,23 @@ def joint_distribution(
     ]
     curves = _curves(np.add(*by_block).swapaxes(1, 2)[:, :size], load.T, std[:, :2].T)
     node, none = np.append(sites.node[states.first_site], sites.source_inputs), np.zeros(size)
-    laid_out, outcomes, curves = lay_out(
-        meters, node, _count_chances(meters, count, std[:, 2] ** 2), curves, none, none, 0.0, 0.0
-    )
+    chances = np.zeros((size + int(n.sum()), 5))
+    _count_chances(meters, count, std[:, 2] ** 2, chances)
+    laid_out, outcomes, curves = lay_out(meters, node, chances, curves, none, none, 0.0, 0.0)
     weights = root / std[..., None]
     laid_out["own_p"], laid_out["count_weights"] = weights[:, 0, 0], weights[:, 2]
     laid_out["tied_q"], laid_out["own_q"] = weights[:, 1, :2].T
     below = special.ndtri(outcomes["below"] / 2**PICK_BITS) * PICKS_PER_SCORE + 2 ** (PICK_BITS - 1)
     outcomes["below"] = np.clip(below, 0, 2**PICK_BITS)
+    even = len(values) + len(values) % 2
+    gains, columns = np.zeros(even, "f4"), np.zeros((size, even, 3), "f4")
+    gains[: len(values)], columns[:, : len(values)] = (
+        np.sqrt(1 + values) - 1,
+        loadings.swapaxes(1, 2),
+    )
     return NextStepDistribution(
         laid_out, outcomes, curves, np.zeros((4, size)), sites.fixed, True,
-        np.ascontiguousarray(loadings.swapaxes(1, 2), "f4"), (np.sqrt(1 + values) - 1).astype("f4"),
+        columns.view(LOADING)[..., 0], gains,
     )  # fmt: skip
 
 
@@ -88,24 +96,25 @@ def _curves(table: Floats, mean: Floats, std: Floats) -> Floats:
 
 
 @kernel
-def _count_chances(meters: Records, mean: Floats, variance: Floats) -> Floats:
-    """Return a belief, as in `counts`, that has each count's mean and about its variance.
+def _count_chances(meters: Records, mean: Floats, variance: Floats, belief: Floats) -> None:
+    """Fill a zeroed belief, as in `counts`, to have each count's mean and about its variance.
 
     It is a binomial distribution raised to a power, which narrows or widens it, and then tilted
     until its mean is right (Conway and Maxwell's binomial).
     """
-    belief = np.zeros((meters[-1].first + meters[-1].n + 1, 5))
     for index in range(len(meters)):
         n, rows = meters[index].n, belief[meters[index].first :]
-        share = min(max(mean[index] / max(n, 1), 1e-6), 1 - 1e-6)
-        power = min(n * share * (1 - share) / max(variance[index], _LEAST_COUNT_VARIANCE), 1e6)
+        share = smaller(1 - 1e-6, larger(1e-6, mean[index] / larger(1, n)))
+        power = smaller(
+            1e6, n * share * (1 - share) / larger(_LEAST_COUNT_VARIANCE, variance[index])
+        )
         tilt = power * math.log(share / (1 - share))
         for count in range(n):  # the spare columns are read as scores that do not persist
             rows[count + 1, 1] = rows[count, 1] + power * math.log((n - count) / (count + 1))
         for _ in range(30):
             top, mass, first, second = -np.inf, 0.0, 0.0, 0.0
             for count in range(n + 1):
-                top = max(top, rows[count, 1] + tilt * count)
+                top = larger(rows[count, 1] + tilt * count, top)
             for count in range(n + 1):
                 rows[count, 0] = weight = math.exp(rows[count, 1] + tilt * count - top)
                 miss = count - mean[index]
@@ -116,7 +125,6 @@ def _count_chances(meters: Records, mean: Floats, variance: Floats) -> Floats:
                 )
             if abs(first) < 1e-3 * mass:
                 break
-            tilt -= min(max(first / second, -2.0), 2.0)
+            tilt -= smaller(2.0, larger(-2.0, first / second))
         for count in range(n + 1):
             rows[count, 0], rows[count, 1] = rows[count, 0] / mass, 0.0
-    return belief

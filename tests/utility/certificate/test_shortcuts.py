@@ -5,7 +5,15 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from cases import VOLTAGE_ONLY, chain, peak_loads, random_net, reading_of, reference_net
+from cases import (
+    VOLTAGE_ONLY,
+    chain,
+    drawn_ranges,
+    peak_loads,
+    random_net,
+    reading_of,
+    reference_net,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -13,25 +21,18 @@ from scipy import stats
 import pp_netsafe as ns
 from pp_netsafe.grid.feeder import solve
 from pp_netsafe.simd import random
-from pp_netsafe.simd.compiled import LANES, WIDE_LANES, lane_records
+from pp_netsafe.simd.compiled import LANES, lane_records
 from pp_netsafe.simd.lanes import load, store
 from pp_netsafe.utility.certificate.confidence import allowed_failures
 from pp_netsafe.utility.certificate.verdicts import VERDICT
-from pp_netsafe.utility.sampling import scenarios
 
 REPORT = ns.FleetReport(0.01, 0.02)
 
 
 def drawn_power(flows, keys, size, command):
     """Each scenario's power at each node."""
-    sample, parts = flows.scenarios(keys), []
-    buffers = flows.batch(sample).buffers
-    thresholds = scenarios.switching_thresholds(sample, command, command)
-    for first in range(0, size, WIDE_LANES):
-        scenarios.draw_block(sample, thresholds, np.arange(size), first, buffers)
-        power = np.array([buffers.block["p"].T, buffers.block["q"].T])
-        parts.append(power[..., : len(sample.high.fixed)])
-    return np.concatenate(parts, axis=1)
+    sample = flows.scenarios(keys)
+    return drawn_ranges(flows, sample, size, command, command)[0][..., : len(sample.high.fixed)]
 
 
 def is_unsafe(sites, p_mw, q_mvar):

@@ -39,7 +39,7 @@ def test_counts_move_as_two_binomials(n, w_on, w_off, command):
     prior = np.random.default_rng(n).dirichlet(np.ones(n + 1))
     shares = np.array([[w_on], [w_off], [0.0], [0.0]])
     moved = np.outer(prior, [1.0, 0, 0, 1, 1])
-    counts.move_counts(meters, moved, shares, float(command))
+    counts.move_counts(meters, moved, shares, float(command), np.empty_like(moved))
     on, off = w_on + (1 - w_on) * max(command, 0), w_off + (1 - w_off) * max(-command, 0)
     assert moved[:, 0] == pytest.approx(
         prior @ transition(n, round(on, 12), round(off, 12)), abs=1e-6

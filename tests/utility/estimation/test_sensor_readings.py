@@ -101,7 +101,8 @@ def test_silence_narrows_the_set_by_degrees_and_a_reading_restores_it():
     found = place.run(30, lambda values: values[:0])
     u_max = np.array([before, *(allowed.u_max for allowed in found)])
     assert np.diff(u_max).min() > -0.1
-    assert u_max[-5:].mean() < u_max[1:6].mean() < before
+    early, middle, late = u_max[1:].reshape(3, -1).mean(axis=1)
+    assert late < middle < early < before
     assert {allowed.status for allowed in found} == {"bounded"}
     assert not found[0].degraded
     assert "nothing usable has come from sensor 10 (p at line 0)" in notes(found[-1])

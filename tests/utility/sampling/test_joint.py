@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from cases import FIXED, chain
+from cases import FIXED, chain, drawn_ranges
 from scipy import linalg
 from sensor_cases import HEAD, METERS, VOLTAGES, from_results, solved, table
 
 import pp_netsafe as ns
-from pp_netsafe.utility.sampling import draw_block, switching_thresholds
 
 N_DRAWS = 20_000
 
@@ -32,12 +31,8 @@ def drawn_and_believed(rows, source_std_pu):
     _, update, flows = utility._core._look_ahead(reading, report)
 
     scenarios = flows.scenarios(np.array([1, 2], np.uint32))
-    buffers = utility._core.sites.limits.solvers[0].new_buffers()
-    thresholds, numbers, blocks = switching_thresholds(scenarios, 0.0, 0.0), np.arange(N_DRAWS), []
-    for begin in range(0, N_DRAWS, len(buffers.result["label"])):
-        draw_block(scenarios, thresholds, numbers, begin, buffers)
-        p, q = buffers.block["p"], buffers.block["q"]
-        blocks.append(np.vstack([p[1:9], q[1:9], p[9:10]]))
+    p, q = drawn_ranges(flows, scenarios, N_DRAWS, 0.0, 0.0)[0]
+    draws = np.hstack([p[:, 1:9], q[:, 1:9], p[:, 9:10]]).T
 
     estimate = update.posterior.estimate
     belief, rated = estimate.ahead(update.next_table), estimate.states.rated
@@ -48,7 +43,6 @@ def drawn_and_believed(rows, source_std_pu):
         for part in (0, 1)
     )
     power = np.vstack([p[:8], q[:8], p[8:9]])
-    draws = np.hstack(blocks).astype(float)[:, :N_DRAWS]
     return draws, power @ belief.mean.ravel(), power @ covariance @ power.T
 
 

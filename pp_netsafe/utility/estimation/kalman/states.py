@@ -283,7 +283,7 @@ class States:
             shares = self.by_block(switching.shares)
             # Without a model, the effect of another command is calibrated as a swing of load.
             commands = switching.commands[: None if self.assumed.has_model else 1]
-            chances = [switch_chances.py_func(shares, slice(None), u) for u in commands]  # type: ignore[attr-defined]
+            chances = [switch_chances(shares, slice(None), u) for u in commands]
             on, off = np.transpose(chances, (1, 0, 2))
             keep, following = (1 - on - off)[0], count * (1 - on - off) + n * on
             # A count that is believed to be at an end may not be.

@@ -1,0 +1,113 @@
+"""The compiled draw of the fleets: which devices are on at the next step, and their power.
+
+Every device has one uniform draw per scenario, whatever the command, so within a scenario more
+devices are on the higher the command. Over a range of commands, each node's power therefore lies
+between its values at the two ends.
+"""
+
+import numpy as np
+
+from pp_netsafe.common.arrays import Floats, Ints, Records
+from pp_netsafe.simd.compiled import inlined
+from pp_netsafe.simd.lanes import (
+    Lanes,
+    converted,
+    filled,
+    larger,
+    magnitude,
+    root,
+    smaller,
+    viewed,
+    where,
+)
+from pp_netsafe.simd.random import F32, I16, I32, bits
+from pp_netsafe.utility.estimation import switch_chances
+from pp_netsafe.utility.sampling.words import PHASES, site_normals
+
+Ends = tuple[Lanes, Lanes]  # a value at the low and at the high end of a range
+# A device is on at the next step if its 15-bit draw is above the threshold of its mode now. Each
+# has a value for the low and for the high end of a range.
+THRESHOLDS = np.dtype([("if_on", "i2", (2,)), ("if_off", "i2", (2,))])
+_DEVICES_AT_ONCE = 2**14  # so that their counts fit in 16 bits
+
+
+@inlined
+def set_thresholds(
+    shares: Floats, command: float, end: int, is_doubtful: bool, thresholds: Records
+) -> None:
+    """Set each site's thresholds at the low (0) or the high (1) `end` of a range."""
+    for site in range(shares.shape[1]):
+        on, off = switch_chances(shares, site, command)
+        if_on, if_off = int(off * 2**15 + 0.5) - 1, int((1 - on) * 2**15 + 0.5) - 1
+        if is_doubtful and if_on > if_off:  # then so is which devices are on now
+            if_on = if_off = if_off if end else if_on
+        thresholds[site].if_on[end], thresholds[site].if_off[end] = if_on, if_off
+
+
+@inlined
+def _paired(count: Lanes) -> Lanes:
+    """Split each lane in two for a pair of devices: the count, and the count less one."""
+    count = smaller(larger(count, 0), _DEVICES_AT_ONCE)
+    return viewed(count | count - 1 << 16, I16)
+
+
+@inlined
+def _switched(tally: Lanes, draws: Lanes, is_on: Lanes, if_on: int, if_off: int) -> Lanes:
+    return where(draws > where(is_on, filled(draws, if_on), if_off), tally + 1, tally)
+
+
+@inlined
+def switch_devices(
+    labels: Lanes, words: Ints, first: int, n: int, now: Ends, thresholds: Records
+) -> Ends:
+    """Count the devices that are on next: the paper's equation (8), at both ends of a stretch.
+
+    The first `now` devices are on now. Each has its own draw, so the counts are the binomials of
+    equation (7). Two devices share a random word.
+    """
+    low_on, low_off = thresholds.if_on[0], thresholds.if_off[0]
+    high_on, high_off = thresholds.if_on[1], thresholds.if_off[1]
+    fewest = most = filled(now[0], 0)
+    for done in range(0, n, _DEVICES_AT_ONCE):
+        low_now, high_now = _paired(now[0] - done), _paired(now[1] - done)
+        low = high = filled(low_now, 0)
+        for device in range(0, smaller(_DEVICES_AT_ONCE, n - done), 2):
+            both = bits(labels, words[np.uint64(first + done + device)]) & 0x7FFF7FFF
+            if done + device + 1 == n:
+                both |= 0xFFFF0000  # no device: below every threshold
+            draws = viewed(both, I16)
+            low = _switched(low, draws, low_now > device, low_on, low_off)
+            high = _switched(high, draws, high_now > device, high_on, high_off)
+        low_pairs, high_pairs = viewed(low, I32), viewed(high, I32)
+        fewest += (low_pairs & 0xFFFF) + (low_pairs >> 16)
+        most += (high_pairs & 0xFFFF) + (high_pairs >> 16)
+    return fewest, most
+
+
+@inlined
+def fleet_power(site: Records, count: Lanes, which: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the p and q of `count` devices. The paper's equation (5) is count·p̄ and count·q̄.
+
+    `which` of the devices are on adds noise to that. Held within the fleet's range, both are
+    monotone in the count.
+    """
+    on = converted(count, F32)
+    noise = which * root(on * (site.n - on) * site.per_pair)
+    p = on * site.rated[0] + noise * site.rated_std[0]
+    q = on * site.rated[1] + noise * site.rated_std[1]
+    return smaller(larger(p, 0), site.all_on[0]), smaller(larger(q, 0), site.all_on[1])
+
+
+@inlined
+def phase_noise(site: Records, labels: Lanes, words: Ints, now: Ends, counts: Ends) -> Ends:
+    """Return the sum and the gap of the two ends of the p that devices of unknown phase add.
+
+    It grows as the square root of the change in the count, which is not monotone in the command.
+    """
+    first, second = site_normals(labels, words, site.phase_pair - 1, PHASES)
+    noise = site.phase_std[0] * first + site.phase_std[1] * second
+    low = smaller(counts[0], counts[1]) - larger(now[0], now[1]) * site.phases_read
+    high = larger(counts[0], counts[1]) - smaller(now[0], now[1]) * site.phases_read
+    least = root(converted(larger(larger(low, 0 - high), 0), F32))
+    most = root(converted(larger(high, 0 - low), F32))
+    return (least + most) * noise, (most - least) * magnitude(noise)

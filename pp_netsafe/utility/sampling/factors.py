@@ -1,0 +1,49 @@
+"""The compiled correction that ties the sites' draws together, as `joint` defines it."""
+
+from pp_netsafe.common.arrays import Floats, Records
+from pp_netsafe.simd.compiled import inlined, kernel
+from pp_netsafe.simd.lanes import Lanes, converted, larger, load, smaller, store, viewed
+from pp_netsafe.simd.random import I32, U32, bell
+from pp_netsafe.utility.sampling.layout import COIN_BITS, PICK_BITS, PICKS_PER_SCORE
+
+_SITES_AT_ONCE = 32  # whose draws stay in the first cache while every factor reads them
+
+
+@inlined
+def _loaded(loading: Records, row: Records, total: Lanes) -> Lanes:
+    own = loading.first * load(row.first) + loading.second * load(row.second)
+    return total + (own + loading.third * load(row.third))
+
+
+@kernel
+def correct(
+    sites: Records, loadings: Records, gains: Floats, own: Records, factors: Records
+) -> None:
+    """Add Q·diag(gains)·Qᵀ·z to each site's three normals z, and let them pick its count."""
+    for index in range(len(sites)):
+        store(own[index].third, bell(load(own[index].pick)))
+    for factor in range(len(gains)):
+        store(factors[factor].value, 0)
+    for begin in range(0, len(sites), _SITES_AT_ONCE):
+        for factor in range(0, len(gains), 2):  # two at once read each draw half as often
+            one, two = load(factors[factor].value), load(factors[factor + 1].value)
+            for index in range(begin, smaller(begin + _SITES_AT_ONCE, len(sites))):
+                one = _loaded(loadings[index, factor], own[index], one)
+                two = _loaded(loadings[index, factor + 1], own[index], two)
+            store(factors[factor].value, one)
+            store(factors[factor + 1].value, two)
+    for factor in range(len(gains)):
+        store(factors[factor].value, load(factors[factor].value) * gains[factor])
+    for index in range(len(sites)):
+        row, weights = own[index], sites[index].count_weights
+        first, second, third = load(row.first), load(row.second), load(row.third)
+        for factor in range(len(gains)):
+            loading, value = loadings[index, factor], load(factors[factor].value)
+            first += loading.first * value
+            second += loading.second * value
+            third += loading.third * value
+        score = weights[0] * first + weights[1] * second + weights[2] * third
+        pick = smaller(larger(score * PICKS_PER_SCORE + 2 ** (PICK_BITS - 1), 0), 2**PICK_BITS - 1)
+        store(row.first, first)
+        store(row.second, second)
+        store(row.pick, viewed(converted(pick, I32) << COIN_BITS, U32))
