@@ -18,6 +18,8 @@ from pp_netsafe.simd.lanes import Lanes, magnitude
 N_KINDS = 5
 UNDER_VOLTAGE, OVER_VOLTAGE, OVERLOAD, DIVERGENCE, UNBALANCE = range(N_KINDS)
 LOADING_TO_PU = 0.1  # so that a point of loading counts as much as 0.001 pu
+# The effort for a margin: the least that proves most, enough near a limit, or to convergence.
+ROUGH, SHARP, THOROUGH = range(3)
 
 
 class MarginBuffers(NamedTuple):
@@ -63,9 +65,9 @@ def zip_sizes(current: float, impedance: float, vm: Lanes) -> tuple[Lanes, Lanes
 
 
 @dispatched
-def find_margins(solver: Any, buffers: MarginBuffers, thorough: bool) -> None:
-    """Fill `buffers.result`. A margin of at least 0 is a proof, even if it is not `thorough`."""
-    solver.find_margins(solver, buffers, thorough)
+def find_margins(solver: Any, buffers: MarginBuffers, effort: int) -> None:
+    """Fill `buffers.result`. A margin of at least 0 is a proof, at any `effort`."""
+    solver.find_margins(solver, buffers, effort)
 
 
 @dispatched

@@ -15,6 +15,7 @@ from pp_netsafe.common.arrays import Complexes, Records
 from pp_netsafe.grid.model import (
     DIVERGENCE,
     MAX_SWEEPS,
+    THOROUGH,
     MarginBuffers,
     is_settled,
     note_step,
@@ -246,9 +247,9 @@ def _measure(solver: "NodalSolver", buffers: MarginBuffers) -> None:
 
 
 @kernel
-def enclose(solver: "NodalSolver", buffers: MarginBuffers, thorough: bool) -> None:
+def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
     """Write each lane's margins to `buffers.result`, as the sweep's `enclose` does."""
-    result, progress = buffers.result, buffers.progress
+    result, progress, thorough = buffers.result, buffers.progress, effort == THOROUGH
     _iterate(solver, buffers, solver.centre[0], MAX_SWEEPS if thorough else _SCREEN_TURNS)
     _find_box(solver, buffers, _THOROUGH_GUESSES if thorough else _MOST_GUESSES)
     _measure(solver, buffers)

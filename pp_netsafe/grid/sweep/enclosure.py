@@ -24,6 +24,8 @@ from pp_netsafe.grid.model import (
     N_KINDS,
     OVER_VOLTAGE,
     OVERLOAD,
+    ROUGH,
+    THOROUGH,
     UNDER_VOLTAGE,
     MarginBuffers,
     is_settled,
@@ -62,7 +64,7 @@ NODE_LIMITS = np.dtype(
     ],
     align=True,
 )
-_SCREEN_SWEEPS, _SCREEN_STEP_PU = 4, 0.01
+_SCREEN_SWEEPS, _ROUGH_STEP_PU, _SHARP_STEP_PU = 5, 0.01, 0.001
 
 
 @inlined
@@ -103,21 +105,23 @@ def _spread_currents(solver: "SweepSolver", block: Records, spread: Records) -> 
 def _propagate(steps: Records, spread: Records) -> None:
     """Carry the rectangles and radii of the load currents to every branch and voltage."""
     p = q = radius = zero = filled(load(spread[0].p), 0)
-    last = -1
+    is_first = True
     for index in range(len(steps)):
         step = steps[index]
         source, target = spread[np.uint32(step.source)], spread[np.uint32(step.target)]
-        if step.target != last:
-            p, q, radius, last = zero, zero, zero, step.target
+        if is_first:
+            p, q, radius = zero, zero, zero
             if step.adds:
                 p, q, radius = load(target.p), load(target.q), load(target.radius)
         from_p, from_q = load(source.p), load(source.q)
-        p = p + step.direct * from_p + step.crossed * from_q
-        q = q + step.direct * from_q + step.crossed * from_p
-        radius = radius + step.size * load(source.radius)
-        store(target.p, p)
-        store(target.q, q)
-        store(target.radius, radius)
+        p += step.direct * from_p + step.crossed * from_q
+        q += step.direct * from_q + step.crossed * from_p
+        radius += step.size * load(source.radius)
+        is_first = step.is_last
+        if step.is_last:
+            store(target.p, p)
+            store(target.q, q)
+            store(target.radius, radius)
 
 
 @inlined
@@ -192,13 +196,14 @@ def _measure(
 
 
 @kernel
-def _iterate(solver: "SweepSolver", buffers: MarginBuffers, thorough: bool) -> None:
+def _iterate(solver: "SweepSolver", buffers: MarginBuffers, effort: int) -> None:
     """Sweep at the middle of the range."""
-    block, progress = buffers.block, buffers.progress
+    block, progress, thorough = buffers.block, buffers.progress, effort == THOROUGH
+    step_pu = _ROUGH_STEP_PU if effort == ROUGH else _SHARP_STEP_PU
     distflow.start(solver.nodes, solver.loop_steps, block, solver.centre[0], progress)
     for number in range(1, 1 + (MAX_SWEEPS if thorough else _SCREEN_SWEEPS)):
         distflow.sweep(solver.nodes, solver.loop_steps, block, progress, number)
-        is_near = is_settled(progress) if thorough else load(progress.step) < _SCREEN_STEP_PU
+        is_near = is_settled(progress) if thorough else load(progress.step) < step_pu
         if count(is_near) == len(progress.step):
             return
 
@@ -213,8 +218,8 @@ def _linear_drop(solver: "SweepSolver", buffers: MarginBuffers) -> Lanes:
 
 
 @kernel
-def enclose(solver: "SweepSolver", buffers: MarginBuffers, thorough: bool) -> None:
-    """Write each lane's margins to `buffers.result`. Only if `thorough` do the sweeps converge.
+def enclose(solver: "SweepSolver", buffers: MarginBuffers, effort: int) -> None:
+    """Write each lane's margins to `buffers.result`.
 
     A margin of at least 0 proves the paper's safety indicator X = 1, equation (10), for all our
     limits. A negative one does not prove X = 0.
@@ -223,7 +228,7 @@ def enclose(solver: "SweepSolver", buffers: MarginBuffers, thorough: bool) -> No
     the voltages.
     """
     nodes, block, spread, result = solver.nodes, buffers.block, buffers.spread, buffers.result
-    _iterate(solver, buffers, thorough)
+    _iterate(solver, buffers, effort)
     weakest, all_current = _spread_currents(solver, block, spread)
     _propagate(solver.steps, spread)
     residual = width = gain = check = filled(weakest, 0)

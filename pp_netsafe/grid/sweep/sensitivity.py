@@ -25,6 +25,7 @@ STEP = np.dtype(
         ("crossed", "f8"),
         ("size", "f8"),
         ("adds", "?"),  # or else the target's first step overwrites it
+        ("is_last", "?"),  # of the steps in a row that have this target
     ],
     align=True,
 )
@@ -84,7 +85,7 @@ def sensitivity_steps(tree: Tree, is_rated: Bools) -> Records:
         dtype=STEP,
     )
     found["target_node"], found["source_node"] = found["target"] % size, found["source"] % size
-    found["size"] = abs(found["factor"])
+    found["size"], found["is_last"] = abs(found["factor"]), np.diff(found["target"], append=-1) != 0
     return found
 
 

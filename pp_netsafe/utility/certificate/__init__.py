@@ -1,8 +1,9 @@
 """The third question of a step: which commands are safe?
 
 `flows` and `verdicts` judge scenarios, and `confidence` says what a count of unsafe ones proves.
-`exact`, our bound, walks along the commands (`search`) from a first one (`start`). `chernoff` is
-the paper's bound. The imports below are what it offers.
+`exact`, our bound, walks along the commands (`search`) from a first one (`start`). It keeps a
+`ledger` of what is proven, and takes its stretches from `guesses`. `chernoff` is the paper's bound.
+The imports below are what it offers.
 """
 
 from pp_netsafe.utility.certificate.chernoff import chernoff_bound, default_cap

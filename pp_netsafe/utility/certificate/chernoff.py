@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from pp_netsafe.common.arrays import Ints, Records
+from pp_netsafe.grid import THOROUGH
 from pp_netsafe.messages import Binding, CommandSet, Status
 from pp_netsafe.utility.certificate.confidence import chernoff_scenarios
 from pp_netsafe.utility.certificate.exact import ChanceConstraint, infeasible
@@ -68,7 +69,7 @@ class _Test:
         """Return those of `numbers` that are proven safe on a stretch, or on both its halves."""
         if not len(numbers):
             return numbers
-        self._flows.judge(sample, numbers, min(near, far), max(near, far), True, out)
+        self._flows.judge(sample, numbers, min(near, far), max(near, far), THOROUGH, out)
         is_proven = out["margin"][numbers] >= 0
         if abs(far - near) <= RESOLUTION:
             return numbers[is_proven]

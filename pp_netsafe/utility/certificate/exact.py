@@ -19,6 +19,7 @@ from pp_netsafe.utility.certificate.confidence import (
     risk_limit,
 )
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
+from pp_netsafe.utility.certificate.ledger import Ledger
 from pp_netsafe.utility.certificate.search import Walk
 from pp_netsafe.utility.certificate.start import starting_ticks, top_tick
 from pp_netsafe.utility.sampling import Scenarios
@@ -63,16 +64,17 @@ def exact_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) 
         beta *= 1 - _QUICK_SHARE
         allowed = allowed_failures(size, constraint.epsilon, beta)
         ends = {way: _End(way * 1.0, 0, None) for way in (-1, 1)}
-        walks = [Walk(flows, sample, size, way, start, allowed, n_quick) for way in directions]
+        walks = [
+            Walk(Ledger(flows, sample, size, way, way * start), way * start, allowed, n_quick)
+            for way in directions
+        ]
         if len(walks) == 2:
             walks[0].share_first_pass(walks[1])
-        for walk in walks:
-            passed, n_unsafe = walk.advance()
-            if passed < walk.start:
+        for way, walk in zip(directions, walks, strict=True):
+            walk.advance()
+            if walk.passed < walk.start:
                 break
-            ends[walk.direction] = _End(
-                walk.direction * passed / top, n_unsafe, walk.binding(passed)
-            )
+            ends[way] = _End(way * walk.passed / top, walk.most, walk.binding())
         else:
             low, high = ends[-1], ends[1]
             is_free = high.command - low.command == 2

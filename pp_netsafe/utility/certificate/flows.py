@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_netsafe.common.arrays import Ints, Records
-from pp_netsafe.grid import MarginSolver, NetLimits
+from pp_netsafe.grid import SHARP, THOROUGH, MarginSolver, NetLimits
 from pp_netsafe.messages import Binding
 from pp_netsafe.simd.compiled import LANES, WIDE_LANES
 from pp_netsafe.simd.threads import spread, workers_for
@@ -63,32 +63,28 @@ class ScenarioFlows:
         return self._workspace.of(thread, solver, n_sites, is_single=is_single)
 
     def judge(
-        self,
-        scenarios: Scenarios,
-        numbers: Ints,
-        u_low: float,
-        u_high: float,
-        thorough: bool,
+        self, scenarios: Scenarios, numbers: Ints, u_low: float, u_high: float, effort: int,
         out: Records,
-    ) -> None:
+    ) -> None:  # fmt: skip
         """Write to `out[numbers]` the verdicts for all commands from `u_low` to `u_high`.
 
-        Unless it is `thorough`, those that the screen leaves open stay unproven.
+        Unless the `effort` is thorough, those that single precision leaves open stay unproven.
         """
-        self._solve(scenarios, numbers, u_low, u_high, out, is_single=True)
-        if thorough and len(unsettled := numbers[out["is_open"][numbers]]):
-            self._solve(scenarios, unsettled, u_low, u_high, out, is_single=False)
+        self._solve(scenarios, numbers, u_low, u_high, min(effort, SHARP), out)
+        if effort == THOROUGH and len(unsettled := numbers[out["is_open"][numbers]]):
+            self._solve(scenarios, unsettled, u_low, u_high, effort, out)
 
     def _solve(
-        self, scenarios: Scenarios, numbers: Ints, u_low: float, u_high: float, out: Records,
-        *, is_single: bool,
+        self, scenarios: Scenarios, numbers: Ints, u_low: float, u_high: float, effort: int,
+        out: Records,
     ) -> None:  # fmt: skip
         """Solve in one precision, on several threads if that pays."""
+        is_single = effort != THOROUGH
 
         def solve(thread: int, some: Ints, leads: bool) -> None:
             verdicts.judge(
                 *self.worker(thread, is_single=is_single), scenarios, some, u_low, u_high,
-                not is_single, leads, self._voltage, out,
+                effort, leads, self._voltage, out,
             )  # fmt: skip
 
         block = LANES if is_single else WIDE_LANES
@@ -99,10 +95,10 @@ class ScenarioFlows:
         rest = numbers[block:]
         spread(lambda thread, i, j: solve(thread, rest[i:j], False), len(rest), self._work, block)
 
-    def at(self, scenarios: Scenarios, size: int, command: float) -> Records:
+    def at(self, scenarios: Scenarios, size: int, command: float, effort: int = THOROUGH) -> Records:
         """Return the verdicts on the first `size` scenarios at one command."""
         out = np.empty(size, verdicts.VERDICT)
-        self.judge(scenarios, np.arange(size), command, command, True, out)
+        self.judge(scenarios, np.arange(size), command, command, effort, out)
         return out
 
     def easing_end(self) -> int | None:

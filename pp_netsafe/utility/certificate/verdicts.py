@@ -30,13 +30,13 @@ class Worker(NamedTuple):
 @kernel
 def judge(
     solver: MarginSolver, buffers: MarginBuffers, draws: DrawBuffers, scenarios: Scenarios,
-    numbers: Ints, u_low: float, u_high: float, thorough: bool, leads: bool, voltage: Complexes,
+    numbers: Ints, u_low: float, u_high: float, effort: int, leads: bool, voltage: Complexes,
     out: Records,
 ) -> None:  # fmt: skip
     """Write to `out[numbers]` the verdicts for all commands from `u_low` to `u_high`.
 
-    The sweeps converge only if `thorough`. A call that `leads` starts its first block from
-    `voltage`, and moves that to the block's mean. Later blocks, on any thread, start from there.
+    A call that `leads` starts its first block from `voltage`, and moves that to the block's mean.
+    Later blocks, on any thread, start from there.
     """
     result = buffers.result
     set_commands(scenarios, u_low, u_high, draws.thresholds)
@@ -44,7 +44,7 @@ def judge(
         set_centre(solver, voltage)
     for begin in range(0, len(numbers), len(result.margin)):
         draw_block(scenarios, draws, numbers, begin, buffers.block, buffers.spread)
-        find_margins(solver, buffers, thorough)
+        find_margins(solver, buffers, effort)
         for lane in range(smaller(len(result.margin), len(numbers) - begin)):
             verdict, margin = out[numbers[begin + lane]], result.margin[lane]
             verdict.margin, verdict.violation = margin, result.violation[lane]

@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pp_netsafe as ns
+from pp_netsafe.grid import ROUGH, SHARP, THOROUGH
 from pp_netsafe.grid.feeder import solve
 from pp_netsafe.simd import random
 from pp_netsafe.simd.compiled import LANES, lane_records
@@ -88,8 +89,8 @@ def test_the_bound_is_that_of_solving_every_scenario_in_full(seed):
 
 
 @settings(max_examples=20)
-@given(st.integers(0, 10**6), st.booleans())
-def test_a_scenario_proven_safe_on_a_stretch_is_safe_at_every_command_in_it(seed, thorough):
+@given(st.integers(0, 10**6), st.sampled_from([ROUGH, SHARP, THOROUGH]))
+def test_a_scenario_proven_safe_on_a_stretch_is_safe_at_every_command_in_it(seed, effort):
     net, limits = stressed(seed)
     core = ns.Utility(
         net, ns.NormalLoads(net, std=0.04), limits=limits, seed=seed, three_phase=False
@@ -97,7 +98,7 @@ def test_a_scenario_proven_safe_on_a_stretch_is_safe_at_every_command_in_it(seed
     flows, keys = core.preview(reading_of(net), REPORT)
     rng, found = np.random.default_rng(seed), np.empty(320, VERDICT)
     low, high = np.sort(rng.uniform(-1, 1, 2) ** 3)
-    flows.judge(flows.scenarios(keys[0]), np.arange(320), low, high, thorough, found)
+    flows.judge(flows.scenarios(keys[0]), np.arange(320), low, high, effort, found)
     for command in np.linspace(low, high, 9):
         unsafe = is_unsafe(core.sites, *drawn_power(flows, keys[0], 320, command))
         assert not (unsafe & (found["margin"] >= 0)).any()

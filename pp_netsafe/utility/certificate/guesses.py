@@ -1,0 +1,119 @@
+"""Guesses at where a walk will end, and at the stretches that get there with the least solving."""
+
+from typing import NamedTuple
+
+from scipy import special
+
+from pp_netsafe.utility.certificate.ledger import Ledger
+
+SCOUTS = 256  # scenarios that check the guess, before the whole sample is solved up to it
+_FIRST = 32  # scenarios from which it is made
+# The risk at the guess, in units of that at the end: the least, the aim and the most. A guess that
+# falls short costs a second pass through the sample, and one that goes too far only a part of one.
+_SHORT, _BEYOND, _FAR = 1.5, 2.3, 3.2
+_FEW = 48  # scenarios that cost less to solve again than a stretch does to spare them
+
+
+def guess_end(ledger: Ledger, start: int, risk: float) -> int:
+    """Return a position a little past that with this `risk`, and set the ledger's scales."""
+    top, deviations = ledger.top, -float(special.ndtri(min(_BEYOND * risk, 0.5)))
+
+    def clearance(position: float) -> float:
+        margins = ledger.margins(min(_FIRST, ledger.size), position)
+        mean = float(margins.sum()) / len(margins)
+        ledger.deviation = max(float(margins @ margins) / len(margins) - mean * mean, 0.0) ** 0.5
+        return mean - deviations * ledger.deviation
+
+    before = float(0 if start == -top else start)
+    value_before = clearance(before)
+    position = before + top * (0.0625 if value_before > 0 and before < 0.9 * top else -0.125)
+    for _ in range(5):
+        value = clearance(position)
+        ledger.slope = max((value_before - value) / (position - before), 1e-9 / top)
+        before, value_before = position, value
+        position = min(max(position + value / ledger.slope, start), top)
+        if abs(position - before) <= 1.5 * ledger.width:
+            break
+    return round(position)
+
+
+def scout(ledger: Ledger, low: int, guess: int, risk: float) -> int:
+    """Return the guess, moved if the first scenarios fail there far too often or too seldom."""
+    size = min(SCOUTS, ledger.size)
+    ratio = ledger.prove(size, low, guess) / (risk * size)
+    if _SHORT < ratio < _FAR or ledger.size < 4 * size:
+        return guess
+    aim = ledger.edge(size, round(_BEYOND * risk * size), low)
+    if ratio <= _SHORT:
+        return max(aim, guess)
+    is_sharp = guess - low < 8 * ledger.width
+    return min(max(aim, (low + guess) // 2), guess) if is_sharp else guess
+
+
+class Stretch(NamedTuple):
+    """A stretch that was tried, by its positions."""
+
+    low: int
+    high: int
+    n_unproven: int
+
+
+class Course:
+    """Chooses each next stretch of a walk that may leave `allowed` scenarios unproven."""
+
+    def __init__(self, ledger: Ledger, allowed: int) -> None:
+        self._ledger, self._allowed = ledger, allowed
+        self._streak = 0  # passes in a row, or if negative, failures
+        self._passed: Stretch | None = None
+        self._failed: Stretch | None = None  # the last that did, unless the walk has got past it
+        self._furthest: Stretch | None = None
+
+    def after(self, tried: Stretch) -> int:
+        """Return where the next stretch ends."""
+        ledger, low = self._ledger, tried.low
+        if self._furthest is None or tried.high >= self._furthest.high:
+            self._furthest = tried
+        if tried.n_unproven <= self._allowed:
+            low, self._passed, self._streak = tried.high, tried, max(self._streak, 0) + 1
+            self._failed = self._failed if self._failed and low < self._failed.high else None
+        else:
+            self._failed, self._streak = tried, min(self._streak, 0) - 1
+        failed, furthest = self._failed, self._furthest
+        # A failure on a long stretch says little about a short one.
+        if failed and low - failed.low <= max(ledger.width / 2, failed.high - low):
+            return self._before(failed, low, furthest)
+        # Going past the furthest solves the whole sample again.
+        most = (failed or furthest).high if low < furthest.high else ledger.top
+        least = low + (ledger.finest << min(max(self._streak - 2, 0), 20))
+        return min(max(self._aim(low, furthest), least), most)
+
+    def _before(self, failed: Stretch, low: int, furthest: Stretch) -> int:
+        """Return a position between `low` and a failure, by interpolation or else by bisection."""
+        gap, passed, finest = failed.high - low, self._passed, self._ledger.finest
+        if gap <= finest:
+            return failed.high if self._streak > 0 else low + gap // 2
+        if passed and gap <= self._ledger.width / 2:
+            room = self._allowed + 0.5 - passed.n_unproven
+            aim = low + round(gap * room / (failed.n_unproven - passed.n_unproven))
+        else:
+            aim = self._aim(low, furthest)
+        least = gap // (8 if abs(self._streak) == 1 else 3)
+        most = failed.high - max(least * (self._streak < -1), 1)
+        return min(max(aim, low + max(least, finest)), most)
+
+    def _aim(self, low: int, furthest: Stretch) -> int:
+        """Return the end of a stretch from `low`, by the scenarios' margins.
+
+        A long stretch is meant to pass. A short one is meant to fail if there is much to solve on
+        it, since the scenarios that it proves are then done with.
+        """
+        ledger, allowed = self._ledger, self._allowed
+        aim = ledger.edge(ledger.size, allowed, low)
+        n_spare = ledger.n_unproven(aim) - allowed
+        if n_spare > 4 * allowed and 0 < 1.5 * (furthest.high - low) < furthest.high - furthest.low:
+            return max(aim, furthest.high)
+        if aim - low > ledger.width:
+            return aim - round(ledger.width / 8)
+        if n_spare > _FEW:
+            return ledger.edge(ledger.size, allowed + min(n_spare // 4, allowed), low)
+        return aim
