@@ -85,10 +85,15 @@ def dispatched(function: Function) -> Function:
 
 def lane_records(size: int, fields: dict[str, str], *, is_single: bool) -> Records:
     """Return zeroed records that start on a cache line, each field with a value for every lane."""
-    dtype = np.dtype([(*field, (LANES if is_single else WIDE_LANES,)) for field in fields.items()])
+    dtype = _lane_type(tuple(fields.items()), LANES if is_single else WIDE_LANES)
     raw = np.zeros(size * dtype.itemsize + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size * dtype.itemsize].view(dtype)
+
+
+@cache
+def _lane_type(fields: tuple[tuple[str, str], ...], width: int) -> np.dtype[Any]:
+    return np.dtype([(*field, (width,)) for field in fields])
 
 
 def single_precision(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -22,6 +22,7 @@ class SweepSensors(Sensors):
         super().__init__(net, tree, sensors)
         sensors, self._circuit, self.terminal = self.table, (circuit := Circuit(tree)), self.bus
         self._part = np.where(self.kind == "q", -1j, 1)  # the value is Re(part · power)
+        self._is_size = np.isin(self.kind, ("v", "i"))
         supplied = _sources_at(net, tree)[self.bus] * self.sees_bus
         self.is_local = self.sees_bus & (supplied == 0)
         admittance = injections.shunts_by_bus(net).conj()
@@ -44,19 +45,18 @@ class SweepSensors(Sensors):
         if (phasors := solve_phasors(tree, power)) is None:
             return None
         voltage, current = phasors[self.node], self._current @ phasors
-        factor = self._circuit.load_factors(abs(phasors[: len(tree.nodes)]))[0][:, self.node]
+        factor = self._circuit.load_factors(abs(voltage), self.node)[0]
         own = by_terminal[self.bus] * self.sees_bus
         drawn = voltage * current.conj() + own.real * factor[0] + 1j * own.imag * factor[1]
         sizes = np.where(self.kind == "v", abs(voltage), abs(current) * self.ka_per_pu)
-        values = np.where(np.isin(self.kind, ("v", "i")), sizes, (self._part * drawn).real)
+        values = np.where(self._is_size, sizes, (self._part * drawn).real)
         return OperatingPoint(power, phasors, np.where(self.node >= 0, values, np.nan), own)
 
     def slopes(self, point: OperatingPoint) -> tuple[Complexes, Floats]:
         wide, size = np.flatnonzero(~self.is_local), len(self.grid.nodes)
         kind, part, node = self.kind[wide], self._part[wide], self.node[wide]
         voltage, current = point.phasors[node], self._wide_current @ point.phasors
-        shares = self._circuit.load_factors(abs(point.phasors[:size]))
-        (factor, growth), own = (share[:, node] for share in shares), point.own[wide]
+        (factor, growth), own = self._circuit.load_factors(abs(voltage), node), point.own[wide]
         by_vm = (part * (own.real * growth[0] + 1j * own.imag * growth[1])).real + (kind == "v")
         by_voltage = by_vm * np.exp(-1j * np.angle(voltage)) + part * current.conj() * (kind != "v")
         by_size = self.ka_per_pu[wide] * np.exp(-1j * np.angle(current))

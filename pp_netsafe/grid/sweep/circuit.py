@@ -63,9 +63,9 @@ class Circuit:
         of_voltage = np.where(at_node, -fed["y_below"], fed["y_above"])
         return self._form(node, of_voltage, np.where(at_node, -1, fed["j_above"]))
 
-    def load_factors(self, vm: Floats) -> tuple[Floats, Floats]:
-        """Return what ZIP loads multiply p and q by at `vm`, and its slope: both (2, nodes)."""
-        shares = self._tree.nodes["zip"].T
+    def load_factors(self, vm: Floats, node: Ints | slice) -> tuple[Floats, Floats]:
+        """Return what ZIP loads at `node` multiply p and q by at `vm`, and its slope in `vm`."""
+        shares = self._tree.nodes["zip"][node].T
         current, impedance = shares[::2], shares[1::2]
         return 1 + current * (vm - 1) + impedance * (vm**2 - 1), current + 2 * impedance * vm
 
@@ -97,7 +97,7 @@ class Circuit:
         """
         size, sources = self._size, self._tree.topology.source_pu
         voltage, p, q = phasors[:size], power[:size].real, power[:size].imag
-        factor, growth = self.load_factors(abs(voltage))
+        factor, growth = self.load_factors(abs(voltage), slice(None))
         current = np.conj((p * factor[0] + 1j * q * factor[1]) / voltage)
         by_size = (p * growth[0] - 1j * q * growth[1], voltage.conj() / abs(voltage))
         given = np.zeros((len(forms), self._factors.shape[0]), complex)

@@ -95,7 +95,9 @@ class ScenarioFlows:
         rest = numbers[block:]
         spread(lambda thread, i, j: solve(thread, rest[i:j], False), len(rest), self._work, block)
 
-    def at(self, scenarios: Scenarios, size: int, command: float, effort: int = THOROUGH) -> Records:
+    def at(
+        self, scenarios: Scenarios, size: int, command: float, effort: int = THOROUGH
+    ) -> Records:
         """Return the verdicts on the first `size` scenarios at one command."""
         out = np.empty(size, verdicts.VERDICT)
         self.judge(scenarios, np.arange(size), command, command, effort, out)

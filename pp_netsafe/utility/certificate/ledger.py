@@ -36,7 +36,12 @@ class Ledger:
         self, flows: ScenarioFlows, sample: Scenarios, size: int, direction: int, start: int
     ) -> None:
         self._flows, self._sample, self._direction = flows, sample, direction
-        self.size, self.top, self.n_solved, self._is_thorough = size, top_tick(flows.n_devices), 0, False
+        self.size, self.top, self.n_solved, self._is_thorough = (
+            size,
+            top_tick(flows.n_devices),
+            0,
+            False,
+        )
         self.slope, self.deviation, self._looseness = 1.0, 0.0, _LEAST_LOOSENESS
         self._entries, self._verdicts = np.zeros(size, _ENTRY), np.zeros(size, VERDICT)
         self._entries["safe_to"] = start - 1
@@ -93,7 +98,7 @@ class Ledger:
         return _enter(self._entries, self._verdicts, safe, low, high)[0]
 
     def _learn(self, count: int, gain: float, later: float, sooner: float) -> None:
-        """Correct the scales by `count` margins, whose stretches began `later` and ended `sooner`."""
+        """Correct the scales by `count` margins on stretches that began `later` and ended `sooner`."""
         ticks, width = sooner + self._looseness * later, self.width
         is_clear = abs(gain) > self.deviation / 8 or abs(ticks) > width / 8
         if later > max(abs(sooner), width / 2):

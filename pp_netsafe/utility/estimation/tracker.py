@@ -52,6 +52,7 @@ class Tracker:
     ) -> None:
         self.filter, self.meters = CountFilter(sites), meters
         self._sites, self._assumed, self._flat = sites, assumed, flat
+        self._stated: tuple[Floats, Floats] | None = None  # the last such power, and its table
         # Means over longer than a step cannot show the swings from one step to the next.
         is_coarse = (sites.loads.persistence_s or 0) > assumed.dt_s and not flat
         # Where the devices' phases are unknown, no count explains the reading of one phase.
@@ -109,7 +110,12 @@ class Tracker:
     def _table(self, memory: Memory, time_s: float) -> Floats:
         if memory.stated is None:
             return self._sites.table(time_s)
-        return kalman.stated_table(memory.stated, self._sites.is_sgen)
+        if (last := self._stated) is None or last[0] is not memory.stated:
+            self._stated = last = (
+                memory.stated,
+                kalman.stated_table(memory.stated, self._sites.is_sgen),
+            )
+        return last[1]
 
     def _switching(
         self, memory: Memory, report: FleetReport, tick: Tick

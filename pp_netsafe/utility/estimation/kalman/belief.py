@@ -13,16 +13,25 @@ each of those sees only its own block.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from pp_netsafe.common.arrays import Floats, Ints
 
 # Of the eigenvalues, in units of the states' own variances. Dropping a negative one only widens, so
 # a positive one counts for more.
 _LEAST_NEGATIVE, _POSITIVE_WEIGHT = 1e-4, 100
-_INDEPENDENT = 1e-13  # the least squared singular value of columns that differ
+_INDEPENDENT = 1e-13  # the least squared sine of the angle between columns that differ
+
+
+class Move(NamedTuple):
+    """A step of the states: each is multiplied by its `keep`, and gains noise as in `widened`."""
+
+    keep: Floats  # (blocks, states)
+    own: Floats
+    common: Floats
 
 
 @dataclass(frozen=True)
@@ -44,19 +53,24 @@ class Belief:
     def _flat_factors(self) -> Floats:
         return self.factors.reshape(self.mean.size, len(self.weights))
 
-    def _joined(self, columns: Floats, weights: Floats) -> "Belief":
-        if not columns.shape[2]:
-            return self
-        factors = np.concatenate([self.factors, columns], axis=2)
-        joined, rank = np.zeros((factors.shape[2],) * 2), len(self.weights)
-        joined[:rank, :rank], joined[rank:, rank:] = self.weights, weights
+    def _joined(self, columns: Floats, weights: Floats, keep: Floats | None = None) -> "Belief":
+        """Return the belief with more columns, and with the old ones times `keep`."""
+        rank, more = len(self.weights), len(weights)
+        factors, joined = np.empty((*self.mean.shape, rank + more)), np.zeros((rank + more,) * 2)
+        np.multiply(self.factors, 1.0 if keep is None else keep[..., None], factors[..., :rank])
+        factors[..., rank:], joined[:rank, :rank], joined[rank:, rank:] = (
+            columns,
+            self.weights,
+            weights,
+        )
         return Belief(self.mean, self.own, factors, joined)
 
-    def decayed(self, keep: Floats) -> "Belief":
-        """Return the belief about each state times its `keep`."""
-        column = keep[..., None]
-        own = column * self.own * keep[:, None]
-        return Belief(keep * self.mean, own, column * self.factors, self.weights)
+    def moved(self, move: Move) -> "Belief":
+        """Return the belief after a step of the states."""
+        keep, own, common = move
+        own = own + keep[..., None] * self.own * keep[:, None]
+        decayed = Belief(keep * self.mean, own, self.factors, self.weights)
+        return decayed._joined(common, np.eye(common.shape[2]), keep)
 
     def widened(self, own: Floats, common: Floats) -> "Belief":
         """Add noise: `own` covariance by block, and columns that independent normals multiply."""
@@ -111,7 +125,7 @@ class Belief:
     def given_wide(self, rows: Floats, miss: Floats, noise: Floats) -> "Belief":
         """Return the posterior after readings of wide `rows`, as `given_local` does."""
         with_rows = self.covariance_with(rows)
-        precision = np.linalg.inv(np.tensordot(rows, with_rows) + np.diag(noise))
+        precision = np.linalg.inv(applied(rows, with_rows) + np.diag(noise))
         moved = replace(self, mean=self.mean + with_rows @ (precision @ miss))
         return moved._joined(with_rows, -(precision + precision.T) / 2)
 
@@ -141,15 +155,24 @@ def eigenpairs(
     then the smallest of all until at `most` that many remain.
     """
     gram = columns.T @ columns
-    length = np.sqrt(np.diag(gram)) + 1e-150
-    square, basis = linalg.eigh(gram / np.outer(length, length), driver="evd", check_finite=False)
-    used = square > _INDEPENDENT * square.max(initial=0)
-    size, basis = np.sqrt(square[used]), basis[:, used]
-    spanned = basis * size * length[:, None]
-    values, vectors = np.linalg.eigh(spanned.T @ weights @ spanned)
+    length = np.sqrt(gram.diagonal()) + 1e-150
+    if not len(length):
+        return length, gram
+    # Cholesky's factor with pivoting picks the columns that differ, and gives the others in them.
+    root, order, rank, _ = lapack.dpstrf(gram / length / length[:, None], _INDEPENDENT)
+    root, order = np.triu(root[:rank]) * length[order - 1], order - 1
+    values, vectors = np.linalg.eigh(root @ weights[order][:, order] @ root.T)
     importance = np.maximum(_POSITIVE_WEIGHT * values, -values) / least
     kept = np.argsort(-importance)[: min(most, np.count_nonzero(importance > 1))]
-    return values[kept], (basis / size / length[:, None]) @ vectors[:, kept]
+    mixing = np.zeros((len(length), len(kept)))
+    mixing[order[:rank]] = np.linalg.solve(root[:, :rank], vectors[:, kept])
+    return values[kept], mixing
+
+
+def applied(rows: Floats, states: Floats) -> Floats:
+    """Return wide `rows` times `states`, which may have a last axis of columns."""
+    size = states.shape[0] * states.shape[1]
+    return rows.reshape(len(rows), size) @ states.reshape(size, *states.shape[2:])
 
 
 def _turned(matrices: Floats) -> Floats:

@@ -17,6 +17,7 @@ from scipy import optimize
 
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.utility.estimation.kalman.channels import Channels
+from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.faults import GROSS
 from pp_netsafe.utility.estimation.kalman.innovations import Group, Innovations
 
@@ -57,6 +58,11 @@ class Calibration:
             np.zeros(size),
             no_scores,
         )
+
+    @property
+    def fast(self) -> FastSwings:
+        """What the dynamics need of it."""
+        return FastSwings(self.variance, self.keep, self.scale)
 
     def after(self, found: Innovations, *, is_unusual: bool, is_tracking: bool) -> "Calibration":
         """Take in one step's innovations. Unusual steps are passed over while they are rare.
@@ -125,13 +131,15 @@ class Calibration:
             found.feeder_slopes
             * np.append(gain[channels.wide], np.ones(found.summed.shape[1]))[:, None, None]
         )
-        seen = np.tensordot(whiten, rows, 1) @ swings.shape[:, None] * reach[:, None, :, None]
-        apart, together = seen.reshape(*seen.shape[:2], -1), seen.sum(axis=2)
-        effect = np.where(
-            swings.is_common[:, None, None],
-            together @ together.swapaxes(1, 2),
-            apart @ apart.swapaxes(1, 2),
-        )
+        effect = np.empty((len(reach), len(z), len(z)))
+        for kind, shape in enumerate(swings.shape):
+            if swings.is_common[kind]:
+                seen = reach[kind] @ rows @ shape
+            else:
+                seen = (rows.reshape(-1, len(shape)) @ shape).reshape(len(z), -1)
+                seen *= reach[kind].repeat(2)
+            effect[kind] = seen @ seen.T
+        effect = whiten @ effect @ whiten.T
         effects, excesses = [effect], [_CAUTION * np.outer(z, z) - np.eye(len(z))]
 
         if telling[channels.local].any():

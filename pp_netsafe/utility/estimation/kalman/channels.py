@@ -14,6 +14,7 @@ from pp_netsafe.errors import InputError, listed
 from pp_netsafe.grid import Sensors, in_steps, sensor_names, sum_at
 from pp_netsafe.loads import Sites
 from pp_netsafe.messages import MeterReading, as_floats
+from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics
 from pp_netsafe.utility.estimation.kalman.states import (
     COUNT,
     FAST,
@@ -70,7 +71,7 @@ class Channels:
             n_local_sums=last_sum[owner >= 0].max(initial=0),
             n_wide_sums=last_sum[owner < 0].max(initial=0),
         )
-        n_blocks, size = states.shape
+        self.dynamics, (n_blocks, size) = Dynamics(states), states.shape
         first = np.where(owner < 0, states.n_loads * size, owner * size + states.n_deviations)
         self.sum_places = (first + last_sum - n_sums)[:, None] + np.arange(MOST_SUMS)
         self._sees = np.zeros((n_blocks, column.max(initial=-1) + 1, 4))
@@ -137,7 +138,7 @@ class SensorChannels(Channels):
         self._sensors, self._used = sensors, (block >= 0) | ~sensors.is_local
         self._table, kind = sensors.table[self._used], sensors.kind[self._used]
         sees = np.column_stack([kind == "p", kind == "q"] * 2).astype(float)
-        steps = in_steps(self._table, assumed.dt_s)
+        steps, self._std = in_steps(self._table, assumed.dt_s), self._table.std_dev.to_numpy()
         super().__init__(
             sites, assumed, kind, block[self._used], sees, steps, sensors.measured_sources
         )
@@ -150,7 +151,12 @@ class SensorChannels(Channels):
                     "This utility has sensors. Give MeterReading(time_s, measured=...)."
                 )
             measured = reading.p_mw
-        place = self._sensors.table.index.get_indexer(measured.index)
+        rows = self._sensors.table.index
+        place = (
+            np.arange(len(rows))
+            if rows.equals(measured.index)
+            else rows.get_indexer(measured.index)
+        )
         if (place < 0).any():
             raise InputError(
                 f"measured has row {listed(measured.index[place < 0])}, which is not in sensors."
@@ -190,4 +196,4 @@ class SensorChannels(Channels):
             )
             own = rest[sensors.terminal[self._used][self.local]]
             values[self.local] += np.where(self.kind[self.local] == "q", own.imag, own.real)
-        return values, self._table.std_dev.to_numpy(), slopes
+        return values, self._std, slopes

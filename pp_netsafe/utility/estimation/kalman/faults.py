@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
-from pp_netsafe.utility.estimation.kalman.belief import Belief
+from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
+from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import Group, Innovations
 from pp_netsafe.utility.estimation.kalman.states import (
     COUNT,
@@ -76,9 +77,8 @@ def explain(innovations: Innovations, frame: Frame, n_faults: Ints, *, is_shaken
 def _afresh(found: Innovations, frame: Frame) -> Innovations:
     """Return the prompt readings against the belief of a filter that has had none before."""
     channels, states = found.channels, found.channels.states
-    belief, scale = Belief.certain(*states.shape), np.ones(states.shape[0])
-    belief = states.aged(belief, frame, np.inf, states.swings.first, states.first_keep, scale)
-    belief = states.switched(belief, frame, None)
+    fast = FastSwings(states.swings.first, states.first_keep, np.ones(states.shape[0]))
+    belief = channels.dynamics.predicted(Belief.certain(*states.shape), frame, np.inf, fast, None)
     # The sums of the windows that are under way become unknown.
     is_sum = np.ones(states.shape, bool)
     is_sum[: states.n_loads, : states.n_deviations] = False
@@ -109,9 +109,9 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
             group = found.feeder.among(found.on_feeder(is_prompt | suspects, True))
             limits = np.append(limit[channels.wide], np.full(found.summed.shape[1], GROSS))
             accused = found.on_feeder(suspects, suspects is is_prompt)
-            rows = found.feeder_slopes * group.is_read[:, None, None]
-            effects = [_effects(rows, jump) for jump in taken]
-            group = group._replace(covariance=group.covariance + sum(e @ e.T for e in effects))
+            for jump in taken:
+                effects = _effects(found.feeder_slopes * group.is_read[:, None, None], jump)
+                group = group._replace(covariance=group.covariance + effects @ effects.T)
             precision = np.linalg.inv(group.covariance)
             relief = (precision @ group.miss) ** 2 / np.diag(precision) * accused
             if not ((relief > limits**2) | (accused & (abs(group.score) > GROSS))).any():
@@ -131,7 +131,7 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
             else:
                 break
 
-    gross = (abs(found.local.score) > GROSS) & found.summed
+    gross = channels.in_cells(abs(found.score) > GROSS) & found.summed
     if taken or gross.any():
         fast = found.now.local * (states.pair(FAST, 1, 1, 1) > 0)
         local = fast * (gross * found.local.miss / ((fast**2).sum(axis=2) + 1e-30))[..., None]
@@ -168,7 +168,7 @@ def _implausible(found: Innovations, jumps: Floats, n_faults: Ints) -> Bools:
     )
     mirrored = (abs(found.values + found.expected) < _MIRRORED * size) & (score > _STILL_WRONG)
     usual = np.where(n_faults >= _LASTING_STEPS, _LASTING_JUMP, 1.0)
-    usual[channels.wide] *= np.tensordot(abs(found.now.wide), jumps)
+    usual[channels.wide] *= applied(abs(found.now.wide), jumps)
     usual[channels.local] = (abs(found.now.local) @ jumps[..., None])[..., 0][channels.cell]
     return dead | mirrored | ((abs(found.miss) > _TOO_LARGE * usual) & (score > GROSS))
 

@@ -8,11 +8,12 @@ import numpy as np
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.loads import SCORES
 from pp_netsafe.utility.estimation.kalman import faults
-from pp_netsafe.utility.estimation.kalman.belief import Belief
+from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.calibration import Calibration
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
+from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics, Switching
 from pp_netsafe.utility.estimation.kalman.innovations import Innovations
-from pp_netsafe.utility.estimation.kalman.states import COUNT, Frame, States, Switching
+from pp_netsafe.utility.estimation.kalman.states import COUNT, Frame, States
 from pp_netsafe.utility.estimation.kalman.windows import WindowMemory
 
 _SPARE_RANK, _RANK_PER_SENSOR = 24, 4
@@ -51,7 +52,7 @@ class KalmanEstimate:
     """The state after one reading."""
 
     memory: KalmanMemory
-    states: States
+    dynamics: Dynamics
     faulty: Bools  # (channels,)
     silent: Bools  # (channels,)
     jumped: Bools  # (channels,) those that saw the feeder jump
@@ -59,19 +60,25 @@ class KalmanEstimate:
     scores: Floats  # of the readings of the feeder as a whole
     surprise: float  # the score of the one that sees the fleets best; NaN if not tracking
 
+    @property
+    def states(self) -> States:
+        """The layout of the belief."""
+        return self.dynamics.states
+
     def ahead(self, table: Floats) -> Belief:
         """Return the belief about each block's other p and q a step later, and its on-count now.
 
         `table` has the load's quantiles at that step.
         """
-        states, learnt, frame = self.states, self.memory.calibration, self.states.frame(table)
+        states, belief, frame = self.states, self.memory.belief, self.states.frame(table)
         rows = np.zeros((states.shape[0], 3, states.shape[1]))
         rows[:, :2] = frame.rows[:, :2] + frame.rows[:, 2:]
         rows[: states.n_buses, :, COUNT] = [0, 0, 1]
-        belief = states.aged(
-            self.memory.belief, frame, 1, learnt.variance, learnt.keep, learnt.scale
+        keep, own, common = self.dynamics.ageing(
+            belief.mean, frame, 1, self.memory.calibration.fast
         )
-        found = belief.mapped(rows)
+        found = belief.mapped(rows * keep[:, None])
+        found = found.widened(rows @ own @ rows.transpose(0, 2, 1), rows @ common)
         found.mean[:, :2] += frame.base[:, :2] + frame.base[:, 2:]
         return found
 
@@ -106,11 +113,10 @@ class KalmanFilter:
             if counts is not None:
                 belief = memory.belief
                 belief.mean[:, COUNT], belief.own[:, COUNT, COUNT] = states.by_block(counts)
-        frame, learnt = states.frame(table), memory.calibration
-        belief = states.aged(
-            memory.belief, frame, steps, learnt.variance, learnt.keep, learnt.scale
+        frame, silent_s = states.frame(table), memory.silent_s + elapsed_s
+        belief = channels.dynamics.predicted(
+            memory.belief, frame, steps, memory.calibration.fast, switching
         )
-        belief, silent_s = states.switched(belief, frame, switching), memory.silent_s + elapsed_s
         is_tracking = switching is not None and len(switching.commands) == 1
         return Prediction(replace(memory, belief=belief, silent_s=silent_s), frame, is_tracking)
 
@@ -181,7 +187,7 @@ class KalmanFilter:
             abs(found.score) >= min(abs(found.score).max(), faults.GROSS)
         )
         return KalmanEstimate(
-            after, states, verdict.faulty, silent, jumped, moved[:, :2] + moved[:, 2:],
+            after, channels.dynamics, verdict.faulty, silent, jumped, moved[:, :2] + moved[:, 2:],
             feeder.score[feeder.is_read], float(surprise),
         )  # fmt: skip
 
@@ -195,7 +201,7 @@ class KalmanFilter:
             found = replace(found, values=np.where(abs(found.score) < faults.GROSS, prompt, np.nan))
             guess = found.posterior(belief).mean
             now, back = channels.linearised(frame, guess), belief.mean - guess
-            now.expected[channels.wide] += np.tensordot(now.wide, back)
+            now.expected[channels.wide] += applied(now.wide, back)
             now.expected[channels.local] += (now.local @ back[..., None])[..., 0][channels.cell]
         return now
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
-from pp_netsafe.utility.estimation.kalman.belief import Belief
+from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
 
 
@@ -21,7 +21,7 @@ class Group(NamedTuple):
     @property
     def score(self) -> Floats:
         """Each miss in units of its predicted deviation."""
-        variance = np.einsum("...ii->...i", self.covariance)
+        variance = self.covariance.diagonal(0, -2, -1)
         if not (variance > 0).all():
             raise np.linalg.LinAlgError("a predicted variance is not positive")
         return self.miss / np.sqrt(variance)
@@ -29,6 +29,8 @@ class Group(NamedTuple):
     def among(self, chosen: Bools) -> "Group":
         """Return the group as if only the `chosen` had been read."""
         read = self.is_read & chosen
+        if read.all():
+            return self
         both = read[..., None] & read[..., None, :]
         return Group(
             self.miss * read, np.where(both, self.covariance, np.eye(read.shape[-1])), read
@@ -107,7 +109,7 @@ class Innovations:
             for x in (self.miss, self.now.noise)
         )
         is_read = np.append(self.is_read[wide], self.summed.any(axis=0))
-        covariance = np.tensordot(rows, self.belief.covariance_with(rows)) + np.diag(noise)
+        covariance = applied(rows, self.belief.covariance_with(rows)) + np.diag(noise)
         return Group(miss, covariance, is_read).among(is_read)
 
     def on_feeder(self, by_channel: Bools, of_sums: bool) -> Bools:
@@ -118,7 +120,8 @@ class Innovations:
     def score(self) -> Floats:
         """Each channel's miss in units of its predicted deviation."""
         score, channels = np.zeros(len(self.values)), self.channels
-        score[channels.local] = self.local.score[channels.cell]
+        if len(channels.local):
+            score[channels.local] = self.local.score[channels.cell]
         score[channels.wide] = self.feeder.score[: len(channels.wide)]
         return score
 
@@ -130,6 +133,6 @@ class Innovations:
             belief = belief.given_local(self._local_rows, channels.in_cells(self.miss), noise)
         if (read := self.is_read[channels.wide]).any():
             rows, wide = self._wide_rows[read], channels.wide[read]
-            miss = self.miss[wide] - np.tensordot(rows, belief.mean - prior.mean)
+            miss = self.miss[wide] - applied(rows, belief.mean - prior.mean)
             belief = belief.given_wide(rows, miss, self.now.noise[wide])
         return belief

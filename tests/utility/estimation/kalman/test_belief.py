@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
-from pp_netsafe.utility.estimation.kalman.belief import Belief
+from pp_netsafe.utility.estimation.kalman.belief import Belief, Move
 
 SEEDS = st.integers(0, 2**32 - 1)
 
@@ -42,7 +42,7 @@ def test_many_steps_of_local_and_wide_readings_are_the_textbook_filter(seed):
     (n_blocks, size), mean, covariance = belief.mean.shape, belief.mean.ravel(), dense(belief)
     for _ in range(4):
         keep, common = rng.uniform(0, 1, (n_blocks, size)), rng.normal(size=(n_blocks, size, 1))
-        belief = belief.decayed(keep).widened(0.1 * np.eye(size), common)
+        belief = belief.moved(Move(keep, 0.1 * np.eye(size), common))
         mean, covariance = keep.ravel() * mean, np.outer(keep, keep) * covariance
         covariance += 0.1 * np.eye(keep.size) + np.outer(common, common)
         assert_is(belief, mean, covariance)
