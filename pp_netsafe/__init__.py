@@ -31,7 +31,7 @@ _HOMES = {
     "loads": ["FittedLoads", "LoadModel", "NormalLoads", "ProfileLoads"],
     "messages": ["CommandSet", "FleetReport", "MeterReading"],
     "planning": ["regulation_capacity"],
-    "simulation": ["simulate"],
+    "simulation": ["simulate", "warm_up"],
     "study": ["synthetic_signal"],
     "utility": ["Utility"],
 }
@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from pp_netsafe.messages import MeterReading as MeterReading
     from pp_netsafe.planning import regulation_capacity as regulation_capacity
     from pp_netsafe.simulation import simulate as simulate
+    from pp_netsafe.simulation import warm_up as warm_up
     from pp_netsafe.study import plots as plots
     from pp_netsafe.study import synthetic_signal as synthetic_signal
     from pp_netsafe.utility import Utility as Utility

@@ -283,3 +283,15 @@ def bound(net: str, **values: Any) -> None:
 
     case = _take(CaseOptions, values, reading=options.take_reading(values))
     run(net, case, _take(Settings, values), sys.stdin.buffer, local_zone=values["local_zone"])
+
+
+@main.command(name="warm-up")
+def warm_up() -> None:
+    """Compile all numerical code for this machine now, so that no later run waits for it.
+
+    It is cached beside the package, or in the folder that NUMBA_CACHE_DIR names.
+    """
+    from pp_netsafe.simulation import warm_up
+
+    warm_up()
+    click.echo("All kernels are compiled.")

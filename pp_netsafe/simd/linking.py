@@ -28,6 +28,26 @@ _TYPING = (
 )
 
 
+class _Remembering:
+    """Stands for numba's typing context, and looks up each operator once for the same operands."""
+
+    def __init__(self, typing: Any) -> None:
+        self._typing = typing
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._typing, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords:
+            return self._typing.resolve_function_type(function, arguments, keywords)
+        return _signature(self._typing, function, tuple(arguments))
+
+
+@cache
+def _signature(typing: Any, function: Any, arguments: tuple[Any, ...]) -> Any:
+    return typing.resolve_function_type(function, arguments, {})
+
+
 class KernelCompiler(compiler.CompilerBase):
     """Compiles a kernel that Python calls. It counts no references, so it cannot allocate."""
 
@@ -37,7 +57,7 @@ class KernelCompiler(compiler.CompilerBase):
         self, typing: Any, target: Any, library: Any, args: Any, result: Any, flags: Any, known: Any
     ) -> None:
         flags.nrt, flags.no_cfunc_wrapper = False, True
-        super().__init__(typing, target, library, args, result, flags, known)
+        super().__init__(_Remembering(typing), target, library, args, result, flags, known)
 
     def define_pipelines(self) -> list[PassManager]:
         passes = PassManager("kernel")

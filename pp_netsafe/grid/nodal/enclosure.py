@@ -278,5 +278,5 @@ def average_outputs(solver: "NodalSolver", buffers: MarginBuffers, outputs: Comp
     healthy = count(load(buffers.result.margin) > -1) == len(buffers.result.margin)
     for index in range(len(outputs)):
         row = buffers.block[solver.n_inputs + index]
-        mean = complex(total(load(row.vr)), total(load(row.vi))) / len(row.vr)
+        mean = complex(total(load(row.vr)) / len(row.vr), total(load(row.vi)) / len(row.vr))
         outputs[index] = mean if healthy else solver.centre[1, index]

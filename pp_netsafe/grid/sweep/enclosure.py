@@ -12,6 +12,7 @@ A positive margin therefore proves that the whole range is safe. It assumes neit
 that the sweeps have converged. docs/method.md has the argument in full.
 """
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -262,11 +263,14 @@ def turn_frames(solver: "SweepSolver", voltage: Complexes) -> None:
     for index in range(len(frames)):
         value = voltage[index] if solver.nodes[index].parent >= 0 else solver.centre[2, index]
         solver.centre[0, index] = value
-        frames[index] = value * (1 / np.sqrt(value.real**2 + value.imag**2))
+        size = math.sqrt(value.real * value.real + value.imag * value.imag)
+        frames[index] = complex(value.real / size, value.imag / size)
     for index in range(len(solver.steps)):
         step = solver.steps[index]
-        turned = step.factor * frames[step.source_node] * frames[step.target_node].conjugate()
-        step.direct, step.crossed = abs(turned.real), abs(turned.imag)
+        source, target = frames[step.source_node], frames[step.target_node]
+        real, imag = distflow.plus(0.0, 0.0, step.factor, source.real, source.imag)
+        step.direct = abs(target.real * real + target.imag * imag)
+        step.crossed = abs(target.real * imag - target.imag * real)
 
 
 @kernel

@@ -103,6 +103,13 @@ class ScenarioFlows:
         self.judge(scenarios, np.arange(size), command, command, effort, out)
         return out
 
+    def warm_up(self, keys: Ints) -> None:
+        """Have the kernel of each precision compiled or loaded."""
+        for effort in (SHARP, THOROUGH):
+            self._solve(
+                self.scenarios(keys), np.arange(1), 0.0, 0.0, effort, np.empty(1, verdicts.VERDICT)
+            )
+
     def easing_end(self) -> int | None:
         """Return the end of the commands that lessens the power of the net, if in doubt."""
         if self._low is self._high:

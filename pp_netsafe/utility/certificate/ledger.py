@@ -98,7 +98,7 @@ class Ledger:
         return _enter(self._entries, self._verdicts, safe, low, high)[0]
 
     def _learn(self, count: int, gain: float, later: float, sooner: float) -> None:
-        """Correct the scales by `count` margins on stretches that began `later` and ended `sooner`."""
+        """Learn from `count` margins whose stretches began `later` and ended `sooner`."""
         ticks, width = sooner + self._looseness * later, self.width
         is_clear = abs(gain) > self.deviation / 8 or abs(ticks) > width / 8
         if later > max(abs(sooner), width / 2):

@@ -80,8 +80,10 @@ class CountFilter:
         """
         meters, common = self.meters, dependence.common
         pooled = ~(np.isnan(power[0]) | self._sites.is_sgen)
-        prior, size = np.empty(belief.shape), self._most_counts
-        counts.age_scores(meters, belief, dependence.persistence, common, pooled, prior)
+        # At pooled sites, a shift adds the common part of the fresh variance.
+        fresh = np.maximum(1 - dependence.persistence**2 - pooled * common**2, 1e-4)
+        prior = counts.aged(belief, dependence.persistence, fresh[self.site_of_row])
+        size = self._most_counts
         if switching is not None:
             counts.move_counts(meters, prior, *switching, np.empty((size, 5)))
         else:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_netsafe.common.arrays import Bools, Floats, Records
+from pp_netsafe.common.arrays import Floats, Records
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import larger, smaller
 
@@ -50,18 +50,11 @@ def switch_chances(shares: Floats, site: int | slice, command: float) -> tuple[A
     )
 
 
-@kernel
-def age_scores(
-    sites: Records, belief: Floats, keep: float, common: float, pooled: Bools, out: Floats
-) -> None:
-    """Write the belief one AR(1) step on. At `pooled` sites, a shift adds the common part."""
-    for index in range(len(sites)):
-        fresh = larger(1e-4, 1 - keep**2 - pooled[index] * common**2)
-        for row in range(sites[index].first, sites[index].first + sites[index].n + 1):
-            out[row, 0] = belief[row, 0]
-            for part in range(2):
-                out[row, 1 + part] = keep * belief[row, 1 + part]
-                out[row, 3 + part] = keep**2 * belief[row, 3 + part] + fresh * belief[row, 0]
+def aged(belief: Floats, keep: float, fresh: Floats) -> Floats:
+    """Return the belief one AR(1) step on, in which each row's scores gain the variance `fresh`."""
+    out = belief * [1, keep, keep, keep**2, keep**2]
+    out[:, 3:] += (fresh * belief[:, 0])[:, None]
+    return out
 
 
 @kernel

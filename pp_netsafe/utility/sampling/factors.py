@@ -4,7 +4,7 @@ from pp_netsafe.common.arrays import Floats, Records
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import Lanes, converted, larger, load, smaller, store, viewed
 from pp_netsafe.simd.random import I32, U32, bell
-from pp_netsafe.utility.sampling.layout import COIN_BITS, PICK_BITS, PICKS_PER_SCORE
+from pp_netsafe.utility.sampling.layout import COIN_BITS, N_PICKS, PICKS_PER_SCORE
 
 _SITES_AT_ONCE = 32  # whose draws stay in the first cache while every factor reads them
 
@@ -43,7 +43,7 @@ def correct(
             second += loading.second * value
             third += loading.third * value
         score = weights[0] * first + weights[1] * second + weights[2] * third
-        pick = smaller(larger(score * PICKS_PER_SCORE + 2 ** (PICK_BITS - 1), 0), 2**PICK_BITS - 1)
+        pick = smaller(larger(score * PICKS_PER_SCORE + N_PICKS // 2, 0), N_PICKS - 1)
         store(row.first, first)
         store(row.second, second)
         store(row.pick, viewed(converted(pick, I32) << COIN_BITS, U32))

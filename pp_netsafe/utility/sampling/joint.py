@@ -23,7 +23,7 @@ from pp_netsafe.utility.estimation import METER, WEIGHTS, KalmanPosterior, eigen
 from pp_netsafe.utility.sampling.layout import (
     LOADING,
     MAX_FACTORS,
-    PICK_BITS,
+    N_PICKS,
     PICKS_PER_SCORE,
     NextStepDistribution,
     lay_out,
@@ -70,8 +70,8 @@ def joint_distribution(
     weights = root / std[..., None]
     laid_out["own_p"], laid_out["count_weights"] = weights[:, 0, 0], weights[:, 2]
     laid_out["tied_q"], laid_out["own_q"] = weights[:, 1, :2].T
-    below = special.ndtri(outcomes["below"] / 2**PICK_BITS) * PICKS_PER_SCORE + 2 ** (PICK_BITS - 1)
-    outcomes["below"] = np.clip(below, 0, 2**PICK_BITS)
+    below = special.ndtri(outcomes["below"] / N_PICKS) * PICKS_PER_SCORE + N_PICKS // 2
+    outcomes["below"] = np.clip(below, 0, N_PICKS)
     even = len(values) + len(values) % 2
     gains, columns = np.zeros(even, "f4"), np.zeros((size, even, 3), "f4")
     gains[: len(values)], columns[:, : len(values)] = (

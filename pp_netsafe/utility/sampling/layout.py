@@ -41,14 +41,14 @@ SITE = np.dtype(
         ("phases_read", "i4"),  # 1 if it is known where those that are on now draw their power
     ]
 )
-# A count that a site may have now, the chance of a lower one in units of 2**-PICK_BITS, and the
+# A count that a site may have now, the chance of a lower one in units of 1 / N_PICKS, and the
 # mean of the next scores given that count.
 OUTCOME = np.dtype([("below", "i4"), ("count", "i4"), ("score", "f4", (2,))])
 CURVES = np.dtype([(part, "f4", (len(SCORES),)) for part in "pq"])
 LOADING = np.dtype([(draw, "f4") for draw in ("first", "second", "third")])
 MAX_FACTORS = 256
 
-PICK_BITS, COIN_BITS = 20, 12
+N_PICKS, COIN_BITS = 2**20, 12  # the two parts of one random word
 PICKS_PER_SCORE = 2**16  # in a joint distribution, a pick is a score in these units
 _TAIL = 1e-6  # counts beyond this chance are merged into their neighbours
 
@@ -96,7 +96,7 @@ def _fill(
             mass, z_p, z_q = belief[row, 0], belief[row, 1], belief[row, 2]
             if mass > 0 and below + mass > _TAIL and below < 1 - _TAIL:
                 outcome, size = outcomes[size], size + 1
-                outcome.below, outcome.count = int(below * 2**PICK_BITS + 0.5), count
+                outcome.below, outcome.count = int(below * N_PICKS + 0.5), count
                 outcome.score[0], outcome.score[1] = (
                     keep[index] * z_p / mass,
                     keep[index] * z_q / mass,
@@ -115,6 +115,6 @@ def _fill(
         site.own_p = math.sqrt(own + (1 - fresh) * larger(doubt_p, 0.0))
         own_q = math.sqrt(own + (1 - fresh) * larger(doubt_q, 0.0))
         site.tied_q, site.own_q = own_q * tie, own_q * math.sqrt(1 - tie * tie)
-        site.joins = int(abs(coupling[index]) * 2**COIN_BITS)
-        site.mirror = (2**PICK_BITS - 1) * (coupling[index] < 0)
+        site.joins = int(abs(coupling[index]) * (1 << COIN_BITS))
+        site.mirror = (N_PICKS - 1) * (coupling[index] < 0)
     return size

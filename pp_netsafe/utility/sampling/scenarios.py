@@ -103,7 +103,7 @@ def _draw_count(
     site: Records, outcomes: Records, own: Lanes, shared: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the count now, and the mean of the next scores that goes with it."""
-    joins = viewed(own & 2**COIN_BITS - 1, I32) < site.joins
+    joins = viewed(own & (1 << COIN_BITS) - 1, I32) < site.joins
     pick = viewed(where(joins, (shared >> COIN_BITS) ^ site.mirror, own >> COIN_BITS), I32)
     outcome, like = outcomes[np.uint64(site.first_outcome)], viewed(own, F32)
     count, p, q = (

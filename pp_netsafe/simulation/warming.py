@@ -1,0 +1,44 @@
+"""Compiles every kernel ahead of time, by a few steps on a small net."""
+
+import pandapower as pp
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_netsafe.fleet import create_tcl_fleet
+from pp_netsafe.grid import Feeder, Limits, run_distflow
+from pp_netsafe.loads import NormalLoads, require_fleets
+from pp_netsafe.messages import FleetReport, MeterReading
+from pp_netsafe.utility import Settings, UtilityCore
+
+_LOAD_MW = 0.05  # with every device off
+
+
+def warm_up() -> None:
+    """Compile all numerical code for this machine, or load it from the cache.
+
+    Otherwise each part compiles when it is first needed, which can hold up a step for some seconds.
+    Call this before a service goes live. `pp-netsafe warm-up` does the same for a container image.
+    """
+    for has_generator in (False, True):  # one for each solver
+        net = _small_net(has_generator)
+        run_distflow(net)
+        Feeder(net).solve(net.load.p_mw.to_numpy()[None], net.load.q_mvar.to_numpy()[None])
+        power, report = pd.Series({2: _LOAD_MW}), FleetReport(0.0, 0.0, command=0.0)
+        for loads in (NormalLoads(net), None):  # one for each filter
+            utility = UtilityCore(net, require_fleets(net), loads, Limits(), Settings())
+            for time_s in (0.0, 10.0):
+                utility.bound(MeterReading(time_s, power, 0 * power), report)
+        flows, keys = utility.preview(MeterReading(20.0, power, 0 * power), report)
+        flows.warm_up(keys[0])
+
+
+def _small_net(has_generator: bool) -> pandapowerNet:
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, vn_kv=10.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 1], [1, 2], 1.0, 20.0, 20.0, 0.0, 1.0)
+    pp.create_load(net, 2, _LOAD_MW)
+    create_tcl_fleet(net, 2, 40)
+    if has_generator:
+        pp.create_gen(net, 1, 0.01)
+    return net
