@@ -15,6 +15,8 @@ from pp_netsafe.utility.sampling import (
     new_words,
 )
 
+_NEARBY = 0.01  # in commands
+
 
 class Workspace:
     """Each thread's working memory, kept from step to step. A copy starts empty."""
@@ -50,6 +52,7 @@ class ScenarioFlows:
         self._limits, self._low, self._high, self._workspace = limits, low, high, workspace
         self.n_devices = int(high.sites["n"].sum())
         self._voltage = limits.solvers[1].idle_voltage.copy()
+        self._centres = [np.inf, np.inf]  # by precision, the command that sweeps start from
         self._work = len(self._voltage) + self.n_devices // 16  # per scenario, in nodes' worth
 
     def scenarios(self, keys: Ints) -> Scenarios:
@@ -87,12 +90,16 @@ class ScenarioFlows:
                 effort, leads, self._voltage, out,
             )  # fmt: skip
 
-        block = LANES if is_single else WIDE_LANES
-        if workers_for(len(numbers) - block, self._work, block) == 1:
-            solve(0, numbers, True)
+        # Sweeps start from the mean voltages of a first block, which serve nearby commands too.
+        block, middle = LANES if is_single else WIDE_LANES, (u_low + u_high) / 2
+        if leads := abs(middle - self._centres[is_single]) > _NEARBY:
+            self._centres[is_single] = middle
+        if workers_for(len(numbers) - leads * block, self._work, block) == 1:
+            solve(0, numbers, leads)
             return
-        solve(0, numbers[:block], True)
-        rest = numbers[block:]
+        if leads:
+            solve(0, numbers[:block], True)
+        rest = numbers[leads * block :]
         spread(lambda thread, i, j: solve(thread, rest[i:j], False), len(rest), self._work, block)
 
     def at(

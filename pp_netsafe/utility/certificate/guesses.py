@@ -1,5 +1,6 @@
 """Guesses at where a walk will end, and at the stretches that get there with the least solving."""
 
+import math
 from typing import NamedTuple
 
 from scipy import special
@@ -11,6 +12,7 @@ _FIRST = 32  # scenarios from which it is made
 # The risk at the guess, in units of that at the end: the least, the aim and the most. A guess that
 # falls short costs a second pass through the sample, and one that goes too far only a part of one.
 _SHORT, _BEYOND, _FAR = 1.5, 2.3, 3.2
+_MOST_LOOKS = 10
 _FEW = 48  # scenarios that cost less to solve again than a stretch does to spare them
 
 
@@ -25,29 +27,50 @@ def guess_end(ledger: Ledger, start: int, risk: float) -> int:
         return mean - deviations * ledger.deviation
 
     before = float(0 if start == -top else start)
-    value_before = clearance(before)
+    value_before, ends = clearance(before), [float(start), float(top)]
+    ends[value_before <= 0] = before
     position = before + top * (0.0625 if value_before > 0 and before < 0.9 * top else -0.125)
-    for _ in range(5):
+    for _ in range(_MOST_LOOKS):  # the secant method, kept between a safe and an unsafe position
         value = clearance(position)
+        if ends[0] <= position <= ends[1]:
+            ends[value <= 0] = position
         ledger.slope = max((value_before - value) / (position - before), 1e-9 / top)
         before, value_before = position, value
         position = min(max(position + value / ledger.slope, start), top)
-        if abs(position - before) <= 1.5 * ledger.width:
+        is_near = abs(value) <= 1.5 * ledger.deviation and abs(position - before) < top / 2
+        if is_near or ends[1] - ends[0] <= 1 or position == before:
             break
+        if not ends[0] + (ends[1] - ends[0]) / 32 < position < ends[1] + (ends[1] == top):
+            position = min(sum(ends) / 2, ends[0] + top / 4)
     return round(position)
 
 
 def scout(ledger: Ledger, low: int, guess: int, risk: float) -> int:
-    """Return the guess, moved if the first scenarios fail there far too often or too seldom."""
-    size = min(SCOUTS, ledger.size)
-    ratio = ledger.prove(size, low, guess) / (risk * size)
-    if _SHORT < ratio < _FAR or ledger.size < 4 * size:
+    """Return the guess, moved until about the right number of the first scenarios fail there."""
+    if ledger.size < 4 * SCOUTS:
         return guess
-    aim = ledger.edge(size, round(_BEYOND * risk * size), low)
-    if ratio <= _SHORT:
-        return max(aim, guess)
-    is_sharp = guess - low < 8 * ledger.width
-    return min(max(aim, (low + guess) // 2), guess) if is_sharp else guess
+    usual = risk * SCOUTS
+    tried: dict[bool, tuple[int, float]] = {}  # the last that fell short, and that went too far
+    for _ in range(_MOST_LOOKS):
+        ledger.prove(SCOUTS, low, guess)
+        ratio = (ledger.n_unsafe(SCOUTS, guess) + 0.5) / usual
+        is_far = ratio >= _FAR
+        if _SHORT < ratio < _FAR or guess == (low if is_far else ledger.top):
+            break
+        tried[is_far] = guess, math.log(ratio / _BEYOND)
+        aim = ledger.edge(SCOUTS, round(_BEYOND * usual), guess)
+        if len(tried) == 2:
+            (short, lack), (far, excess) = tried[False], tried[True]
+            guess = math.ceil(short + (far - short) * lack / (lack - excess))
+            if guess == far:
+                break
+        elif is_far:
+            guess = min(max(aim, (low + guess) // 2), guess - 1)
+        else:
+            guess = min(max(aim, guess + 1), 2 * guess - low + round(ledger.width) + 1, ledger.top)
+        if _SHORT / 2 < ratio < 1.5 * _FAR:
+            break
+    return guess
 
 
 class Stretch(NamedTuple):

@@ -71,31 +71,40 @@ class Ledger:
             self._judge(numbers, position, position)
         return margins
 
-    def prove(self, size: int, low: int, high: int, *, is_last: bool = False) -> int:
+    def n_unsafe(self, size: int, position: int) -> int:
+        """Return how many of the first `size` fail at `position` itself, which proves nothing."""
+        numbers = (self._entries["safe_to"][:size] < position).nonzero()[0]
+        self._judge(numbers, position, position)
+        return len(numbers) - self._note(numbers, position, position, is_joined=False)
+
+    def prove(self, size: int, low: int, high: int, *, doubts: bool = False) -> int:
         """Solve the first `size` scenarios on a stretch, and return how many stay unproven.
 
-        One that has failed is left out, until enough is cut off the stretch on which it did. Less
-        is enough if this may be the walk's last.
+        Unless the walk `doubts` it, one that has failed is left out until enough is cut off the
+        stretch on which it did.
         """
-        looseness = _MOST_LOOSENESS if is_last else 2 * self._looseness
         entries, width = self._entries[:size], self.width
         n_unproven, count = _choose(
-            entries, low, high, looseness, width / (self.deviation + 1e-100), _DEEPEST * width,
-            self._numbers,
+            entries, low, high, 2 * self._looseness, width / (self.deviation + 1e-100),
+            0.0 if doubts else _DEEPEST * width, self._numbers,
         )  # fmt: skip
         self._judge(numbers := self._numbers[:count], low, high)
-        n_safe, n_again, gain, later, sooner = _enter(entries, self._verdicts, numbers, low, high)
         self.n_solved += count
-        if n_again > size // 200:
-            self._learn(n_again, gain / n_again, later / n_again, sooner / n_again)
-        return n_unproven - n_safe
+        return n_unproven - self._note(numbers, low, high, is_joined=True)
 
     def prove_both_ways(self, other: "Ledger", numbers: Ints, low: int, high: int) -> int:
         """Solve scenarios for this walk and the opposite one at once. Return how many are safe."""
         self._judge(numbers, low, high)
         safe = numbers[self._verdicts["margin"][numbers] >= 0]  # a failure may be at either end
-        _enter(other._entries, self._verdicts, safe, -high, -low)
-        return _enter(self._entries, self._verdicts, safe, low, high)[0]
+        _enter(other._entries, self._verdicts, safe, -high, -low, True)
+        return _enter(self._entries, self._verdicts, safe, low, high, True)[0]
+
+    def _note(self, numbers: Ints, low: int, high: int, *, is_joined: bool) -> int:
+        """Enter new verdicts, and return how many are safe."""
+        n_safe, count, *sums = _enter(self._entries, self._verdicts, numbers, low, high, is_joined)
+        if count:
+            self._learn(count, *(total / count for total in sums))
+        return n_safe
 
     def _learn(self, count: int, gain: float, later: float, sooner: float) -> None:
         """Learn from `count` margins whose stretches began `later` and ended `sooner`."""
@@ -105,7 +114,7 @@ class Ledger:
             looseness = (gain / self.slope - sooner) / later
             self._looseness = min(max(looseness, _LEAST_LOOSENESS), _MOST_LOOSENESS)
         elif is_clear and gain * ticks > 0 and abs(sooner) > abs(later):
-            self.slope = (gain / ticks * count + self.slope) / (count + 1)
+            self.slope = (gain / ticks * count + self.slope * 2) / (count + 2)
 
     def n_unproven(self, position: int) -> int:
         """Return how many scenarios are not proven safe up to `position`."""
@@ -152,9 +161,12 @@ def _choose(
 
 @kernel
 def _enter(
-    entries: Records, verdicts: Records, numbers: Ints, low: int, high: int
+    entries: Records, verdicts: Records, numbers: Ints, low: int, high: int, is_joined: bool
 ) -> tuple[int, int, float, float, float]:
-    """Enter the verdicts on a stretch. Return how many are safe, and the sums for `_learn`."""
+    """Enter the verdicts on a stretch. Return how many are safe, and the sums for `_learn`.
+
+    They count as proofs only if the stretch `is_joined` to what the walk has passed.
+    """
     n_safe, n_again, gain, later, sooner = 0, 0, 0.0, 0.0, 0.0
     for index in range(len(numbers)):
         entry, margin = entries[numbers[index]], verdicts[numbers[index]].margin
@@ -162,8 +174,9 @@ def _enter(
             n_again, gain = n_again + 1, gain + margin - entry.margin
             later, sooner = later + low - entry.low, sooner + entry.high - high
         entry.low, entry.high, entry.margin = low, high, margin
-        if margin >= 0:
-            entry.safe_to, n_safe = high, n_safe + 1
+        n_safe += margin >= 0
+        if margin >= 0 and is_joined:
+            entry.safe_to = high
     return n_safe, n_again, gain, later, sooner
 
 

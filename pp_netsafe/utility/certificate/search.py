@@ -28,7 +28,7 @@ class Walk:
     def __init__(self, ledger: Ledger, start: int, allowed: int, n_quick: int) -> None:
         self._ledger, self.start, self._allowed = ledger, start, allowed
         self.passed, self.most = start - 1, 0
-        risk = (max(allowed, 0) + 1) / ledger.size
+        self._risk = risk = (max(allowed, 0) + 1) / ledger.size
         guess = guess_end(ledger, start, risk)
         if guess < ledger.top and 4 * n_quick < ledger.size:
             self._quick_test(n_quick, guess - round(_QUICK_GAP * ledger.width) - 1)
@@ -68,11 +68,13 @@ class Walk:
     def advance(self) -> None:
         """Walk on the whole sample, until a very short stretch fails."""
         ledger, size, allowed = self._ledger, self._ledger.size, self._allowed
-        course, high = Course(ledger, allowed), self._guess
+        course, high, checked = Course(ledger, allowed), self._guess, -np.inf
         for _ in range(_MOST_STRETCHES):
             low = self._low
             is_last = high - self.passed <= (ledger.finest if self.passed >= self.start else 1)
-            n_unproven = ledger.prove(size, low, high, is_last=is_last)
+            if doubts := is_last and low - checked > 8 * ledger.finest:
+                checked = low
+            n_unproven = ledger.prove(size, low, high, doubts=doubts)
             if n_unproven <= allowed:
                 self.passed, self.most = high, max(self.most, n_unproven)
             elif is_last:
@@ -83,6 +85,10 @@ class Walk:
             if self.passed == ledger.top or ledger.n_solved > _MOST_PASSES * size:
                 return
             high = course.after(Stretch(low, high, n_unproven))
+            if high > self._guess:
+                high = self._guess = max(
+                    scout(ledger, self._low, high, 1.3 * self._risk), self._low + 1
+                )
 
     def binding(self) -> Binding | None:
         """Return the limit that the scenarios broke which ended the walk."""

@@ -12,7 +12,8 @@ from pp_netsafe.utility.sampling import Scenarios
 
 _GLANCE = 32  # scenarios that must all be safe for an end of the range to be tried first
 _COARSE = 64  # scenarios at each of the nine commands from which the search begins
-_SAFE_ENOUGH = 0.25  # times epsilon: a risk at which the first search stops
+_CLEAR, _MOST_CLIMBS = 3.0, 6  # the first in deviations of the margins
+_SAFE_ENOUGH = 0.25  # times epsilon: the risk of a start that needs no further search
 
 
 def top_tick(n_devices: int) -> int:
@@ -23,21 +24,24 @@ def top_tick(n_devices: int) -> int:
 def starting_ticks(flows: ScenarioFlows, keys: Ints, epsilon: float) -> Iterator[int]:
     """Yield a tick from which to walk, and if asked again, one from a closer look.
 
-    The first is an end of the range if one looks safe. There is no second if the least risky
-    command is clearly unsafe.
+    The first is an end of the range if one looks safe, or else a command that is clearly safe, or
+    else the least risky. There is no second if that is clearly unsafe.
     """
     pilot, top = flows.scenarios(keys), top_tick(flows.n_devices)
     size = round(_GLANCE * max(0.05 / epsilon, 1))
-    for end in (-1, 1):
-        if _look(flows, pilot, size, end)["margin"].min() >= 0:
-            yield end * top
-            break
-    else:
-        tick, risk = least_risky_tick(flows, pilot, 8 * size, top, _SAFE_ENOUGH * epsilon)
-        yield tick
-        if risk > 2 * epsilon:
-            return
-    yield least_risky_tick(flows, pilot, 48 * size, top, -1.0)[0]
+    if (tick := _safe_end(flows, pilot, size, top)) is None:
+        tick = _clear_tick(flows, pilot, size, top, _SAFE_ENOUGH * epsilon)
+    risk = 0.0
+    if tick is None:
+        tick, risk = least_risky_tick(flows, pilot, 8 * size, top)
+    yield tick
+    if risk <= 2 * epsilon:
+        yield least_risky_tick(flows, pilot, 48 * size, top)[0]
+
+
+def _safe_end(flows: ScenarioFlows, pilot: Scenarios, size: int, top: int) -> int | None:
+    is_safe = (end for end in (-1, 1) if _look(flows, pilot, size, end)["margin"].min() >= 0)
+    return next((end * top for end in is_safe), None)
 
 
 def _look(flows: ScenarioFlows, pilot: Scenarios, size: int, command: float) -> Records:
@@ -47,6 +51,32 @@ def _look(flows: ScenarioFlows, pilot: Scenarios, size: int, command: float) -> 
     if n_open > 1 + np.count_nonzero(found["margin"] < 0) / 4:
         return flows.at(pilot, size, float(command))
     return found
+
+
+def _clear_tick(
+    flows: ScenarioFlows, pilot: Scenarios, size: int, top: int, risk: float
+) -> int | None:
+    """Return a tick with at most about this `risk`, if a short climb from 0 finds one."""
+
+    def look(tick: int) -> tuple[float, float, int]:
+        margins = flows.at(pilot, size, tick / top, SHARP)["margin"]
+        mean = float(margins.sum()) / size
+        deviation = max(float(margins @ margins) / size - mean * mean, 0.0) ** 0.5
+        return mean - _CLEAR * deviation, deviation, tick
+
+    best, stride, way = look(0), top // 8, -1
+    for _ in range(_MOST_CLIMBS):
+        if best[0] > best[1]:
+            break
+        if abs(tick := best[2] + way * stride) < top and (other := look(tick)) > best:
+            best = other
+        else:
+            way, stride = -way, stride // (1 + (way > 0))
+    clearance, deviation, tick = best
+    if -deviation < clearance <= deviation:
+        margins = _look(flows, pilot, 8 * size, tick / top)["margin"]
+        return tick if np.count_nonzero(margins < 0) <= risk * len(margins) else None
+    return tick if clearance > 0 else None
 
 
 class _Score(NamedTuple):
@@ -63,13 +93,12 @@ class _Score(NamedTuple):
 
 
 def least_risky_tick(
-    flows: ScenarioFlows, pilot: Scenarios, size: int, top: int, enough: float
+    flows: ScenarioFlows, pilot: Scenarios, size: int, top: int
 ) -> tuple[int, float]:
     """Return the tick at which the fewest of `size` scenarios are unsafe, and their share.
 
     Among equals it is the one that breaks the limits least. If that leaves a tie, it is the end of
-    the range that eases them, or 0 if the fleets make no difference. A share of at most
-    `enough` ends the search early.
+    the range that eases them, or 0 if the fleets make no difference.
     """
 
     def score(tick: int, size: int) -> _Score:
@@ -77,21 +106,19 @@ def least_risky_tick(
         margin, violation = found["margin"], found["violation"].sum() / size
         return _Score(int(np.count_nonzero(margin < 0)), violation, -margin.sum(), tick)
 
-    stride, idle = top // 4, score(0, _COARSE)
-    if not idle.n_unsafe and (risk := score(0, size).n_unsafe / size) <= enough:
-        return 0, risk
-    coarse = [score(tick, _COARSE) if tick else idle for tick in range(-top, top + 1, stride)]
+    stride = top // 4
+    coarse = [score(tick, _COARSE) for tick in range(-top, top + 1, stride)]
     better, worse = sorted((coarse[0], coarse[-1]))
     # Without a solution, margins come from the middle of a range, which a doubt makes meaningless.
     if min(one.lack_of_margin for one in coarse) > _COARSE and (end := flows.easing_end()):
         return end * top, 1.0
     best, easing = score(min(coarse).tick, size), 0 if worse.matches(better) else better.tick
-    while (stride := stride // 2) and best.n_unsafe > enough * size:
+    while stride := stride // 2:
         near = [score(t, size) for t in (best.tick - stride, best.tick + stride) if abs(t) <= top]
         best = min(best, *near)
         is_level = max(near).n_unsafe <= best.n_unsafe + 1 + size // 1000
         if best.n_unsafe < size // 2 and is_level:  # the pilot can tell no more
             break
-    if best.n_unsafe > enough * size and (other := score(easing, size)).matches(best):
+    if best.tick != easing and (other := score(easing, size)).matches(best):
         best = other
     return best.tick, best.n_unsafe / size
