@@ -48,7 +48,9 @@ def joint_distribution(
     diagonal += 1e-6 * diagonal + 1e-18
     root = np.linalg.cholesky(own)
     whitened = (np.linalg.inv(root) @ belief.factors[:size]).reshape(3 * size, -1)
-    values, mixing = eigenpairs(whitened, belief.weights, MAX_FACTORS, _LEAST_NARROWING)
+    values, mixing = eigenpairs(
+        whitened.T @ whitened, belief.weights, MAX_FACTORS, _LEAST_NARROWING
+    )
     values, loadings = np.maximum(values, -1), (whitened @ mixing).reshape(size, 3, -1)
     std = np.sqrt(np.maximum(diagonal + (root @ loadings) ** 2 @ values, 1e-6 * diagonal))
 

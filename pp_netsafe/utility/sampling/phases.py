@@ -39,7 +39,8 @@ def mark_phases(records: Records, sites: Sites, place: Ints, *, is_metered: bool
     if not sites.three_phase:
         return
     if len(later := np.flatnonzero(sites.twin != np.arange(len(sites)))):
-        records["owner"][place[later]] = place[sites.twin[later]]
+        for field in ("owner", "first_device"):
+            records[field][place[later]] = records[field][place[sites.twin[later]]]
     if len(unknown := np.flatnonzero(sites.phase_std)):
         at, angle = place[unknown], 2 * np.pi / 3 * sites.connection[unknown]
         records["phase_pair"][at] = 1 + np.unique(sites.bus[unknown], return_inverse=True)[1]

@@ -3,7 +3,8 @@
 One scenario is one pass through the paper's Section IV-B. At each site it draws the on-count now
 from the posterior (13), the next uncontrolled load, the switching (6, 7) that gives the next
 on-count (8), and the fleet's power (5). Each of those is a loop of its own over the sites, short
-enough for its values to stay in the processor's registers.
+enough for its values to stay in the processor's registers. The sites take their turns in tiles,
+which stay in its cache from one loop to the next.
 """
 
 from typing import NamedTuple
@@ -39,6 +40,8 @@ from pp_netsafe.utility.sampling.words import (
     site_normals,
 )
 
+_TILE = 64  # sites
+
 
 class Scenarios(NamedTuple):
     """An endless, numbered sample. Where an input is in doubt, a scenario is a range of power."""
@@ -55,7 +58,7 @@ class DrawBuffers(NamedTuple):
 
     labels: Records  # (1,)
     own: Records  # (sites,) each one's own three normals, and the bits that pick its count
-    # (sites,) the on-count `now`, the next `count`, and the next uncontrolled `p` and `q`, at the
+    # (_TILE,) the on-count `now`, the next `count`, and the next uncontrolled `p` and `q`, at the
     # two ends of their ranges. Without a doubt, `low` has only its `count`.
     low: Records
     high: Records
@@ -69,7 +72,7 @@ def new_draw_buffers(n_sites: int, *, is_single: bool) -> DrawBuffers:
     def rows(size: int, **fields: str) -> Records:
         return lane_records(size, fields, is_single=is_single)
 
-    low, high = (rows(n_sites, now="i4", count="i4", p="f4", q="f4") for _ in range(2))
+    low, high = (rows(_TILE, now="i4", count="i4", p="f4", q="f4") for _ in range(2))
     return DrawBuffers(
         rows(1, value="u4"), rows(n_sites, first="f4", second="f4", third="f4", pick="u4"),
         low, high, rows(MAX_FACTORS, value="f4"), np.zeros(n_sites, devices.THRESHOLDS),
@@ -84,15 +87,17 @@ def set_commands(scenarios: Scenarios, u_low: float, u_high: float, thresholds: 
 
 
 @kernel
-def _draw_own(sites: Records, is_joint: bool, labels: Lanes, words: Ints, own: Records) -> None:
-    """Draw each site's own numbers.
+def _draw_own(
+    sites: Records, offset: int, is_joint: bool, labels: Lanes, words: Ints, own: Records
+) -> None:
+    """Draw the own numbers of `sites`, the first of which has the index `offset`.
 
     Sites that have the same devices pick their counts alike, unless `is_joint`: the factors need a
     site's three normals to be its own.
     """
     for index in range(len(sites)):
-        row, owner = own[index], index if is_joint else sites[index].owner
-        first, second = site_normals(labels, words, index, LOAD)
+        row, owner = own[index], offset + index if is_joint else sites[index].owner
+        first, second = site_normals(labels, words, offset + index, LOAD)
         store(row.first, first)
         store(row.second, second)
         store(row.pick, site_bits(labels, words, owner, PICK))
@@ -151,14 +156,15 @@ def _draw_loads(
 
 @kernel
 def _draw_counts(
-    sites: Records, labels: Lanes, words: Ints, least: Records, buffers: DrawBuffers
-) -> None:
-    """Draw each site's next on-count, at both ends."""
-    low, high, thresholds = buffers.low, buffers.high, buffers.thresholds
+    sites: Records, thresholds: Records, labels: Lanes, words: Ints, least: Records, low: Records,
+    high: Records,
+) -> None:  # fmt: skip
+    """Draw each site's next on-count, at both ends. `words` are those of the devices."""
     for index in range(len(sites)):
         site, now = sites[index], (load(least[index].now), load(high[index].now))
-        first = first_device_word(len(sites)) + sites[site.owner].first_device
-        fewest, most = devices.switch_devices(labels, words, first, site.n, now, thresholds[index])
+        fewest, most = devices.switch_devices(
+            labels, words, site.first_device, site.n, now, thresholds[index]
+        )
         store(low[index].count, fewest)
         store(high[index].count, most)
 
@@ -216,18 +222,24 @@ def draw_block(
     spread: Records,
 ) -> None:  # fmt: skip
     """Draw the scenarios `numbers[begin:]` that fit, and repeat the last, into a solver's rows."""
-    low, high, words, own = scenarios.low, scenarios.high, scenarios.words, buffers.own
+    low, high, words = scenarios.low, scenarios.high, scenarios.words
     label = buffers.labels[0].value
     for lane in range(len(label)):
         label[lane] = keyed(scenarios.key, numbers[smaller(begin + lane, len(numbers) - 1)])
-    sites, labels, least = high.sites, load(label), buffers.high
-    _draw_own(sites, high.is_joint, labels, words, own)
+    labels, below, above = load(label), buffers.low, buffers.high
+    least = below if scenarios.is_doubtful else above
+    of_devices = words[first_device_word(len(high.sites)) :]
     if high.is_joint:
-        factors.correct(sites, high.loadings, high.gains, own, buffers.factors)
-    _draw_loads(sites, high.outcomes, high.curves, labels, words, own, buffers.high)
-    if scenarios.is_doubtful:
-        least = buffers.low
-        _draw_loads(low.sites, low.outcomes, low.curves, labels, words, own, least)
-    _draw_counts(sites, labels, words, least, buffers)
+        _draw_own(high.sites, 0, True, labels, words, buffers.own)
+        factors.correct(high.sites, high.loadings, high.gains, buffers.own, buffers.factors)
     _set_fixed(low.fixed, high.fixed, block, spread)
-    _add_sites(sites, labels, words, least, buffers.low, buffers.high, block, spread)
+    for first in range(0, len(high.sites), _TILE):
+        tile = slice(first, first + _TILE)
+        sites, own = high.sites[tile], buffers.own[first * high.is_joint :]
+        if not high.is_joint:
+            _draw_own(sites, first, False, labels, words, own)
+        _draw_loads(sites, high.outcomes, high.curves[tile], labels, words, own, above)
+        if scenarios.is_doubtful:
+            _draw_loads(low.sites[tile], low.outcomes, low.curves[tile], labels, words, own, below)
+        _draw_counts(sites, buffers.thresholds[tile], labels, of_devices, least, below, above)
+        _add_sites(sites, labels, words, least, below, above, block, spread)

@@ -24,6 +24,7 @@ from pp_netsafe.common.arrays import Floats, Ints
 # a positive one counts for more.
 _LEAST_NEGATIVE, _POSITIVE_WEIGHT = 1e-4, 100
 _INDEPENDENT = 1e-13  # the least squared sine of the angle between columns that differ
+_TILE = 128  # blocks, whose factors stay in the processor's cache
 
 
 class Move(NamedTuple):
@@ -55,15 +56,11 @@ class Belief:
 
     def _joined(self, columns: Floats, weights: Floats, keep: Floats | None = None) -> "Belief":
         """Return the belief with more columns, and with the old ones times `keep`."""
-        rank, more = len(self.weights), len(weights)
-        factors, joined = np.empty((*self.mean.shape, rank + more)), np.zeros((rank + more,) * 2)
+        rank, weights = len(self.weights), _diagonal_pair(self.weights, weights)
+        factors = np.empty((*self.mean.shape, len(weights)))
         np.multiply(self.factors, 1.0 if keep is None else keep[..., None], factors[..., :rank])
-        factors[..., rank:], joined[:rank, :rank], joined[rank:, rank:] = (
-            columns,
-            self.weights,
-            weights,
-        )
-        return Belief(self.mean, self.own, factors, joined)
+        factors[..., rank:] = columns
+        return Belief(self.mean, self.own, factors, weights)
 
     def moved(self, move: Move) -> "Belief":
         """Return the belief after a step of the states."""
@@ -122,39 +119,63 @@ class Belief:
         own = self.own - gain @ _turned(with_rows)
         return Belief(mean, (own + _turned(own)) / 2, factors, (weights + weights.T) / 2)
 
-    def given_wide(self, rows: Floats, miss: Floats, noise: Floats) -> "Belief":
-        """Return the posterior after readings of wide `rows`, as `given_local` does."""
+    def given_wide(
+        self, rows: Floats, miss: Floats, noise: Floats, most: int | None = None
+    ) -> "Belief":
+        """Return the posterior after readings of wide `rows`, with at `most` so many columns."""
         with_rows = self.covariance_with(rows)
         precision = np.linalg.inv(applied(rows, with_rows) + np.diag(noise))
         moved = replace(self, mean=self.mean + with_rows @ (precision @ miss))
-        return moved._joined(with_rows, -(precision + precision.T) / 2)
+        more = with_rows, -(precision + precision.T) / 2
+        return moved._joined(*more) if most is None else moved.compressed(most, more)
 
-    def compressed(self, most: int) -> "Belief":
-        """Return the same belief, or a slightly wider one, with at `most` that many columns."""
+    def compressed(self, most: int, more: tuple[Floats, Floats] | None = None) -> "Belief":
+        """Return the same belief, or a slightly wider one, with at `most` that many columns.
+
+        `more` columns and their weights are taken in on the way, which spares a copy of all.
+        """
+        columns, extra = more or (self.factors[..., :0], np.eye(0))
+        weights, (n_blocks, size) = _diagonal_pair(self.weights, extra), self.mean.shape
+        tiles = [slice(first, first + _TILE) for first in range(0, n_blocks, _TILE)]
+
+        def flat(tile: slice) -> Floats:
+            joined = np.concatenate([self.factors[tile], columns[tile]], axis=2)
+            return joined.reshape(len(joined) * size, len(weights))
+
         # Each state is measured against the size of all that makes up its variance.
-        flat, own = self._flat_factors, np.einsum("bii->bi", self.own).ravel()
-        shared = np.einsum("ir,ir,r->i", flat, flat, abs(np.diag(self.weights)))
-        scale = np.sqrt(abs(own) + shared + 1e-30)[:, None]
-        values, mixing = eigenpairs(self._flat_factors / scale, self.weights, len(self.weights))
-        factors = (self._flat_factors @ mixing).reshape(*self.mean.shape, len(values))
+        scale, gram = abs(self.own.diagonal(0, 1, 2)) + 1e-30, np.zeros(weights.shape)
+        for tile in tiles:
+            part = flat(tile)
+            scale[tile] += (part**2 @ abs(weights.diagonal())).reshape(-1, size)
+            part /= np.sqrt(scale[tile]).reshape(-1, 1)
+            gram += part.T @ part
+        values, mixing = eigenpairs(gram, weights, len(weights))
+
+        def mixed(by: Floats) -> Floats:
+            found = np.empty((n_blocks, size, by.shape[1]))
+            for tile in tiles:
+                found[tile] = (flat(tile) @ by).reshape(found[tile].shape)
+            return found
+
         # A shared swing that finds no room goes to the blocks. By Cauchy and Schwarz, v·vᵀ is at
         # most blockdiag(v_b·v_bᵀ / w_b) for any shares w that add up to 1.
-        left = factors[..., most:] * np.sqrt(values[most:].clip(0))
-        size = np.linalg.norm(left / scale.reshape(*self.mean.shape, 1), axis=1, keepdims=True)
-        left *= np.sqrt(size.sum(axis=0) / (size + 1e-150))
-        kept = np.ascontiguousarray(factors[..., :most])
-        return Belief(self.mean, self.own + left @ _turned(left), kept, np.diag(values[:most]))
+        own = self.own
+        if len(swings := most + np.flatnonzero(values[most:] > 0)):
+            left = mixed(mixing[:, swings] * np.sqrt(values[swings]))
+            length = np.linalg.norm(left / np.sqrt(scale)[..., None], axis=1, keepdims=True)
+            left *= np.sqrt(length.sum(axis=0) / (length + 1e-150))
+            own = own + left @ _turned(left)
+        return Belief(self.mean, own, mixed(mixing[:, :most]), np.diag(values[:most]))
 
 
 def eigenpairs(
-    columns: Floats, weights: Floats, most: int, least: float = _LEAST_NEGATIVE
+    gram: Floats, weights: Floats, most: int, least: float = _LEAST_NEGATIVE
 ) -> tuple[Floats, Floats]:
     """Return the eigenvalues of columns·weights·columnsᵀ that matter, and a matrix `mixing`.
 
-    The eigenvectors are columns·mixing. Negative eigenvalues smaller than `least` are dropped, and
-    then the smallest of all until at `most` that many remain.
+    `gram` is columnsᵀ·columns, and the eigenvectors are columns·mixing. Negative eigenvalues
+    smaller than `least` are dropped, and then the smallest of all until at `most` that many remain.
     """
-    gram = columns.T @ columns
     length = np.sqrt(gram.diagonal()) + 1e-150
     if not len(length):
         return length, gram
@@ -173,6 +194,13 @@ def applied(rows: Floats, states: Floats) -> Floats:
     """Return wide `rows` times `states`, which may have a last axis of columns."""
     size = states.shape[0] * states.shape[1]
     return rows.reshape(len(rows), size) @ states.reshape(size, *states.shape[2:])
+
+
+def _diagonal_pair(first: Floats, second: Floats) -> Floats:
+    """Return scipy's `block_diag` of two square matrices, in a tenth of its time."""
+    size, found = len(first), np.zeros((len(first) + len(second),) * 2)
+    found[:size, :size], found[size:, size:] = first, second
+    return found
 
 
 def _turned(matrices: Floats) -> Floats:

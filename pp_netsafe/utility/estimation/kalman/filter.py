@@ -155,7 +155,7 @@ class KalmanFilter:
             found, frame, memory.n_faults, is_shaken=memory.calibration.n_outliers > 0.95
         )
         found = verdict.innovations
-        posterior = found.posterior(verdict.prior).compressed(self._rank)
+        posterior = found.posterior(verdict.prior, self._rank)
         silent_s = np.where(found.is_read | verdict.faulty, 0.0, memory.silent_s)
         after = KalmanMemory(
             posterior,

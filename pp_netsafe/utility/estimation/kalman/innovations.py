@@ -125,8 +125,11 @@ class Innovations:
         score[channels.wide] = self.feeder.score[: len(channels.wide)]
         return score
 
-    def posterior(self, prior: Belief) -> Belief:
-        """Return `prior`, which has the mean of `belief`, updated with these readings."""
+    def posterior(self, prior: Belief, most: int | None = None) -> Belief:
+        """Return `prior`, which has the mean of `belief`, updated with these readings.
+
+        The result has at `most` so many columns.
+        """
         channels, belief = self.channels, prior
         if self.is_read[channels.local].any():
             noise = channels.in_cells(self.now.noise, 1)
@@ -134,5 +137,5 @@ class Innovations:
         if (read := self.is_read[channels.wide]).any():
             rows, wide = self._wide_rows[read], channels.wide[read]
             miss = self.miss[wide] - applied(rows, belief.mean - prior.mean)
-            belief = belief.given_wide(rows, miss, self.now.noise[wide])
-        return belief
+            return belief.given_wide(rows, miss, self.now.noise[wide], most)
+        return belief if most is None else belief.compressed(most)

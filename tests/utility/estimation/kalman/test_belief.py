@@ -55,8 +55,10 @@ def test_many_steps_of_local_and_wide_readings_are_the_textbook_filter(seed):
         assert_is(belief, mean, covariance)
 
         rows, miss, noise = rng.normal(size=(2, n_blocks, size)), miss[0], noise[0]
+        compact = belief.given_wide(rows, miss, noise, 100)
         belief = belief.given_wide(rows, miss, noise)
         mean, covariance = textbook(mean, covariance, rows.reshape(2, -1), miss, noise)
+        assert_is(compact, mean, covariance, 2e-3 * dense(belief).max() + 1e-3)
         assert_is(belief, mean, covariance)
 
 
@@ -98,3 +100,11 @@ def test_compression_never_narrows(seed, most, size):
     found = belief.compressed(most)
     assert len(found.weights) <= most
     assert np.linalg.eigvalsh(dense(found) - dense(belief)).min() > -1e-5 * dense(belief).max()
+
+
+def test_compression_of_many_blocks_keeps_their_covariance():
+    rng, shape = np.random.default_rng(0), (300, 2)
+    belief = Belief.certain(*shape).widened(np.eye(2), rng.normal(size=(*shape, 3)))
+    rows = rng.normal(size=(2, *shape)), rng.normal(size=2), np.ones(2)
+    whole = belief.given_wide(*rows)
+    assert_is(belief.given_wide(*rows, 5), whole.mean.ravel(), dense(whole))
