@@ -1,6 +1,7 @@
 """What the benchmarks share: a fair stopwatch, and a net as power-grid-model sees it."""
 
 import platform
+import sys
 import time
 from pathlib import Path
 
@@ -11,6 +12,9 @@ from pp_netsafe.grid import grid_of, node_power
 from pp_netsafe.grid.model.branches import read_branches
 from pp_netsafe.grid.model.injections import scaling
 from pp_netsafe.grid.model.support import positions
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from pgm_cases import input_data
 
 
 def race(contestants, rounds=7):
@@ -75,13 +79,7 @@ class PowerGridModel:
                 "u_ref": abs(topology.source_pu), "u_ref_angle": np.angle(topology.source_pu),
             },
         }  # fmt: skip
-        data, first = {}, 0
-        for kind, values in columns.items():
-            count = len(next(iter(values.values())))
-            data[kind] = pgm.initialize_array("input", kind, count)
-            for name, value in {"id": first + np.arange(count), **values}.items():
-                data[kind][name] = value
-            first += count
+        data = input_data(columns)
         self.model, self.load_ids = pgm.PowerGridModel(data), data["sym_load"]["id"][: len(at)]
 
     def solver(self, p_mw, q_mvar, method):

@@ -4,6 +4,18 @@ import numpy as np
 import power_grid_model as pgm
 
 
+def input_data(columns):
+    """Return power-grid-model's arrays from the columns of each kind of component, with ids."""
+    data, first = {}, 0
+    for kind, values in columns.items():
+        count = len(next(iter(values.values())))
+        data[kind] = pgm.initialize_array("input", kind, count)
+        for name, value in {"id": first + np.arange(count), **values}.items():
+            data[kind][name] = value
+        first += count
+    return data
+
+
 class ThreePhaseModel:
     """For nets of lines, Dyn transformers with ratio taps and wye loads, and no switches.
 
@@ -62,13 +74,7 @@ class ThreePhaseModel:
                 "sk": 1e20 if ideal_source else 1e6 * source.s_sc_max_mva,
             },
         }  # fmt: skip
-        data, first = {}, 0
-        for kind, values in columns.items():
-            count = len(next(iter(values.values())))
-            data[kind] = pgm.initialize_array("input", kind, count)
-            for name, value in {"id": first + np.arange(count), **values}.items():
-                data[kind][name] = value
-            first += count
+        data = input_data(columns)
         loads = net.asymmetric_load
         self.model = pgm.PowerGridModel(data, system_frequency=net.f_hz)
         self.load_ids = data["asym_load"]["id"][: len(loads)]
