@@ -6,6 +6,7 @@ from typing import NamedTuple
 from scipy import special
 
 from pp_netsafe.utility.certificate.ledger import Ledger
+from pp_netsafe.utility.certificate.start import moments
 
 SCOUTS = 256  # scenarios that check the guess, before the whole sample is solved up to it
 _FIRST = 32  # scenarios from which it is made
@@ -21,9 +22,7 @@ def guess_end(ledger: Ledger, start: int, risk: float) -> int:
     top, deviations = ledger.top, -float(special.ndtri(min(_BEYOND * risk, 0.5)))
 
     def clearance(position: float) -> float:
-        margins = ledger.margins(min(_FIRST, ledger.size), position)
-        mean = float(margins.sum()) / len(margins)
-        ledger.deviation = max(float(margins @ margins) / len(margins) - mean * mean, 0.0) ** 0.5
+        mean, ledger.deviation = moments(ledger.margins(min(_FIRST, ledger.size), position))
         return mean - deviations * ledger.deviation
 
     before = float(0 if start == -top else start)

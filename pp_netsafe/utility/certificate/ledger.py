@@ -36,12 +36,8 @@ class Ledger:
         self, flows: ScenarioFlows, sample: Scenarios, size: int, direction: int, start: int
     ) -> None:
         self._flows, self._sample, self._direction = flows, sample, direction
-        self.size, self.top, self.n_solved, self._is_thorough = (
-            size,
-            top_tick(flows.n_devices),
-            0,
-            False,
-        )
+        self.size, self.top = size, top_tick(flows.n_devices)
+        self.n_solved, self._is_thorough = 0, False
         self.slope, self.deviation, self._looseness = 1.0, 0.0, _LEAST_LOOSENESS
         self._entries, self._verdicts = np.zeros(size, _ENTRY), np.zeros(size, VERDICT)
         self._entries["safe_to"] = start - 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_netsafe.common.arrays import Ints, Records
+from pp_netsafe.common.arrays import Floats, Ints, Records
 from pp_netsafe.grid import SHARP
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
 from pp_netsafe.utility.sampling import Scenarios
@@ -19,6 +19,12 @@ _SAFE_ENOUGH = 0.25  # times epsilon: the risk of a start that needs no further 
 def top_tick(n_devices: int) -> int:
     """Return the number of ticks from 0 to 1: about two to a device."""
     return 1 << min(max((2 * n_devices).bit_length(), 10), 16)
+
+
+def moments(margins: Floats) -> tuple[float, float]:
+    """Return the mean and the standard deviation. On a few values, numpy's own are much slower."""
+    mean = float(margins.sum()) / len(margins)
+    return mean, max(float(margins @ margins) / len(margins) - mean * mean, 0.0) ** 0.5
 
 
 def starting_ticks(flows: ScenarioFlows, keys: Ints, epsilon: float) -> Iterator[int]:
@@ -59,9 +65,7 @@ def _clear_tick(
     """Return a tick with at most about this `risk`, if a short climb from 0 finds one."""
 
     def look(tick: int) -> tuple[float, float, int]:
-        margins = flows.at(pilot, size, tick / top, SHARP)["margin"]
-        mean = float(margins.sum()) / size
-        deviation = max(float(margins @ margins) / size - mean * mean, 0.0) ** 0.5
+        mean, deviation = moments(flows.at(pilot, size, tick / top, SHARP)["margin"])
         return mean - _CLEAR * deviation, deviation, tick
 
     best, stride, way = look(0), top // 8, -1

@@ -25,6 +25,7 @@ from pp_netsafe.simd import random
 from pp_netsafe.simd.compiled import LANES, lane_records
 from pp_netsafe.simd.lanes import load, store
 from pp_netsafe.utility.certificate.confidence import allowed_failures
+from pp_netsafe.utility.certificate.flows import ScenarioFlows
 from pp_netsafe.utility.certificate.verdicts import VERDICT
 
 REPORT = ns.FleetReport(0.01, 0.02)
@@ -115,6 +116,26 @@ def test_with_a_meter_lost_the_set_lies_within_the_one_that_all_meters_give():
     )
     assert (narrow.status, narrow.degraded) == ("bounded", True)
     assert -1 < wide.u_min < narrow.u_min < narrow.u_max < wide.u_max
+
+
+@pytest.mark.parametrize(("highest", "passes"), [(None, 2), (pd.Series({32: 0.964}), 3)])
+def test_a_binding_bound_solves_its_sample_only_a_few_times(highest, passes, monkeypatch):
+    net, limits, solved = reference_net(), ns.Limits(0.95, highest, None), []
+    judge = ScenarioFlows.judge
+
+    def counting(flows, scenarios, numbers, *rest):
+        solved.append(len(numbers))
+        judge(flows, scenarios, numbers, *rest)
+
+    monkeypatch.setattr(ScenarioFlows, "judge", counting)
+    found = [
+        ns.Utility(net, peak_loads(net), limits=limits, seed=seed).bound(
+            reading_of(net, share=0.55), REPORT
+        )
+        for seed in range(8)
+    ]
+    assert {(one.u_min > -1, one.u_max < 1) for one in found} == {(highest is not None, True)}
+    assert 1 < sum(solved) / sum(one.n_scenarios for one in found) < passes
 
 
 def test_a_limit_that_the_source_only_just_meets_costs_nothing_and_one_it_breaks_counts():
