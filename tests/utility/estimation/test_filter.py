@@ -14,7 +14,7 @@ from cases import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 
 import pp_netsafe as ns
 from pp_netsafe.utility.estimation import counts
@@ -189,3 +189,25 @@ def test_limits_can_come_from_the_net():
     net.line.loc[0, "max_i_ka"] = np.nan
     with pytest.raises(ns.NetSafeError, match=r"net\.line row 0: max_i_ka"):
         ns.Utility(net)
+
+
+@pytest.mark.parametrize("drift", [-0.0005, 0.0005])
+def test_a_drifting_power_factor_does_not_pass_for_devices_that_switch(drift):
+    net, rng = chain(2, load_mw=0.05), np.random.default_rng(0)
+    net.load.q_mvar = 0.025
+    spec = ns.TclSpec(p_transfer_kw=-15.0, cop=2.5, power_factor=0.93)  # much like the load's
+    ns.create_tcl_fleet(net, 1, 4, spec=spec)
+    swings = signal.lfilter([0.44], [1, -0.9], rng.normal(size=960))
+    times = pd.date_range("2024-07-01", periods=960, freq="15min")
+    history = pd.DataFrame({1: 0.05 + 0.01 * swings}, times)  # the fit ties q to p
+    utility = ns.Utility(net, ns.FittedLoads(net, history, meters_by="bus"), n_scenarios=320)
+    errors = []
+    for step in range(200):
+        n_on = rng.binomial(4, 0.5)
+        p_mw = pd.Series({1: 0.05 + n_on * net.tcl.p_rated_mw[0]})
+        q_mvar = pd.Series(
+            {1: 0.025 * (1 + drift * max(step - 80, 0)) + n_on * net.tcl.q_rated_mvar[0]}
+        )
+        utility.bound(ns.MeterReading(10 * step, p_mw, q_mvar), ns.FleetReport(0.5, 0.5, command=0))
+        errors.append(utility._core.memory.kalman.belief.mean[0, 0] - n_on)
+    assert abs(np.mean(errors[160:])) < 0.25

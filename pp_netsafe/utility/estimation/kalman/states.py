@@ -32,7 +32,10 @@ _FIRST_FAST = 0.5  # the fast variance before it is calibrated, in units of the 
 _SOURCE_STD, _SOURCE_ERROR = 0.003, 0.01  # the first guess of a measured source's drift and level
 # Without a load model: the spreads as shares of the net's own power, and their dependence.
 _STATED_SPREAD, _STATED_SGEN_SPREAD = 0.3, 0.1
-_STATED_SLOW_S, _STATED_CORRELATION, _STATED_TIE = LASTING_S, 0.3, 0.9
+_STATED_SLOW_S, _STATED_CORRELATION = LASTING_S, 0.3
+# The most that a real load's q follows its p. Were the tie exact, readings of both would give the
+# on-count, and a slight drift of the load's power factor would pass for many devices that switch.
+_MOST_TIE = 0.9
 
 
 @dataclass(frozen=True)
@@ -114,8 +117,10 @@ class States:
         self.slow_keep, self.correlation, self.tie = (
             (loads.persistence_over(dt_s, dt_s), loads.correlation, loads.pq_correlation)
             if assumed.has_model
-            else (np.exp(-dt_s / _STATED_SLOW_S), _STATED_CORRELATION, _STATED_TIE)
+            else (np.exp(-dt_s / _STATED_SLOW_S), _STATED_CORRELATION, _MOST_TIE)
         )
+        if measures_q:
+            self.tie = min(self.tie, _MOST_TIE)
         self.first_keep = float(min(self.slow_keep, np.exp(-dt_s / _FAST_S)))
         self.swings = self._swings()
 
