@@ -15,6 +15,7 @@ P_COLUMNS, Q_COLUMNS, VM_COLUMNS, LOADING_COLUMNS = (
     for name in ("p_{}_mw", "q_{}_mvar", "vm_{}_pu", "loading_{}_percent")
 )
 WINDINGS = ("hv", "mv", "lv")
+MAG0_OF_ONE = 1 if pp.__version__.startswith(("3.2.", "3.3.")) else 100  # a ratio, or a percentage
 
 
 def assert_same_tables(net, skip=()):
@@ -138,7 +139,7 @@ def unbalanced_net(seed, *, groups=("Dyn", "YNyn", "Yzn"), plain=False):
             tap_side=str(rng.choice(["hv", "lv"])), tap_neutral=0, tap_step_percent=1.5,
             tap_pos=int(rng.integers(-2, 3)), tap_changer_type="Ratio", vector_group=group,
             vk0_percent=rng.uniform(3, 6), vkr0_percent=rng.uniform(0.5, 1.5),
-            mag0_percent=rng.choice([100, 5000]), mag0_rx=rng.uniform(0, 0.3),
+            mag0_percent=rng.choice([1, 50]) * MAG0_OF_ONE, mag0_rx=rng.uniform(0, 0.3),
             si0_hv_partial=rng.uniform(0.3, 0.9), parallel=int(rng.integers(1, 3)),
             index=next(labels),
         )  # fmt: skip

@@ -7,6 +7,7 @@ import warnings
 from string import digits
 
 import numpy as np
+import pandapower as pp
 from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Complexes, Floats
@@ -15,6 +16,8 @@ from pp_netsafe.grid.model import branches as two_ports
 from pp_netsafe.grid.model.branches import Branches, series, shunt
 from pp_netsafe.grid.model.support import in_service, optional
 
+# Before version 3.4, pandapower takes a transformer's mag0_percent as a plain ratio.
+_MAG0_UNIT = 0.01 if tuple(map(int, pp.__version__.split(".")[:2])) >= (3, 4) else 1.0
 _VOLTAGE_FACTOR = 1.1  # c of IEC 60909, at which the short-circuit power is given
 _ZIGZAG = 1.1547  # 2/√3
 _VECTOR_GROUPS = ("dyn", "ynyn", "yzn")
@@ -30,7 +33,7 @@ _NEEDED = {
         "vector_group": "'Dyn'",
         "vk0_percent": "net.trafo.vk_percent",
         "vkr0_percent": "net.trafo.vkr_percent",
-        "mag0_percent": "100",
+        "mag0_percent": f"{1 / _MAG0_UNIT:g}",
         "mag0_rx": "0",
         "si0_hv_partial": "0.9",
     },
@@ -148,7 +151,7 @@ def _trafos(net: pandapowerNet, base_kv: Floats, live: Bools) -> Complexes:
     )
     ratio, referred = (part[live] for part in two_ports.trafo_ratios(net, base_kv))
     leakage = (vkr + 1j * np.sqrt(vk**2 - vkr**2)) / 100 / column("sn_mva") * referred
-    core = abs(leakage) * magnetising / 100 * np.exp(1j * np.arctan2(1, column("mag0_rx")))
+    core = abs(leakage) * magnetising * _MAG0_UNIT * np.exp(1j * np.arctan2(1, column("mag0_rx")))
     tee = series(share * leakage) @ shunt(1 / core) @ series((1 - share) * leakage)
     found = admittances(two_ports.ideal(ratio) @ tee)
     across, at_hv, at_lv = (x for x in _pi(admittances(tee)))
