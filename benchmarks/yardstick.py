@@ -47,15 +47,17 @@ def simulate_knowing_states(
         ahead = plant.devices.uncommanded()
         n_on = count(ahead.on)
         belief, shares = np.zeros_like(estimator.blank), np.zeros((4, len(sites)))
-        belief[estimator.meters["first"] + n_on.astype(int)] = [1, 0, 0, 1, 1]
+        fits = np.flatnonzero(estimator.count.sum(axis=0) == n_on[estimator.site_of_row])
+        rows = fits[np.unique(estimator.site_of_row[fits], return_index=True)[1]]
+        belief[rows] = [1, 0, 0, 1, 1]
         for row, mode in ((2, ~ahead.on), (3, ahead.on)):
             shares[row] = count(mode & ~ahead.free) / np.maximum(count(mode), 1)
         table = sites.table(time_s + dt_s)
         if actual is not None:
             table = 0 * table + truth.power(sites, time_s + dt_s)[..., None]
         distribution = distribution_of(
-            sites, estimator, belief, table, shares, dependence,
-            offset=plant.by_site(ahead.on) - n_on * sites.rated,
+            sites, estimator, belief, table, shares[:, sites.groups.site].copy(), dependence,
+            offset=plant.by_site(ahead.on) - estimator.states["power"][rows].T,
         )  # fmt: skip
         distribution.sites["rated_std"] = 0  # the offset has the true ratings
         if source_std_pu:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pp_netsafe.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def pack(state: dict[str, Any]) -> dict[str, Any]:
@@ -60,8 +60,27 @@ def _add_checks(state: dict[str, Any]) -> None:
     memory["stated"], memory["kalman"] = forecast and forecast["mean"], None
 
 
+def _add_sensor_records(state: dict[str, Any]) -> None:
+    """Upgrade version 2 to 3: no sensor has repeated itself, and no current's sign is open."""
+    progress = state.get("progress")
+    if not (isinstance(progress, dict) and "memory" in progress):
+        return
+    memory = progress["memory"]
+    memory["n_learnt"] = memory["step"]
+    if kalman := memory["kalman"]:
+        none = np.zeros(len(kalman["silent_s"]))
+        kalman["repeats"] = {
+            "value": none + np.nan,
+            "least_change": none + np.inf,
+            "n_repeats": none.astype(int),
+            "evidence": none,
+        }
+        offsets = np.zeros((0, *kalman["belief"]["mean"].shape))
+        kalman["rivals"] = {"offsets": offsets, "log_odds": np.zeros(0)}
+
+
 # Each changes a state in place to the next version, and leaves other kinds of state alone.
-_UPGRADES = (_add_checks,)
+_UPGRADES = (_add_checks, _add_sensor_records)
 
 
 def _encode(value: Any) -> Any:

@@ -2,11 +2,13 @@
 
 `model` defines a load model. `normal`, `fitted` and `profiles` are the three that are built in.
 `meters` matches a table of meters to the net. `view` reads a model by bus or by phase, and `sites`
-places that and the fleets on the grid. The imports below are what it offers.
+places that and the fleets on the grid, where `groups` sorts their devices by rating. The imports
+below are what it offers.
 """
 
 from pp_netsafe.loads import meters
 from pp_netsafe.loads.fitted import DAY_S, LEAST_HISTORY_DAYS, FittedLoads
+from pp_netsafe.loads.groups import Groups, natural_duty
 from pp_netsafe.loads.model import (
     SCORE_LIMIT,
     SCORE_STEP,

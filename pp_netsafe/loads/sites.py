@@ -29,20 +29,11 @@ from pp_netsafe.grid import (
     sum_at,
 )
 from pp_netsafe.loads.fitted import FittedLoads
+from pp_netsafe.loads.groups import Groups
 from pp_netsafe.loads.model import SCORES, LoadModel, connections, uncontrolled_rows
 from pp_netsafe.loads.view import LoadView, PhaseView
-from pp_netsafe.messages import (
-    ABC,
-    UNKNOWN,
-    FleetReport,
-    FleetTable,
-    as_floats,
-    fleet_table,
-    is_fleet,
-    read_fleets,
-)
+from pp_netsafe.messages import ABC, FleetTable, fleet_table, is_fleet, read_fleets
 
-SHARES = ("w_on", "w_off", "held_off", "held_on")
 _LIMITED = ("bus", "line", "trafo", "trafo3w")
 
 
@@ -79,9 +70,10 @@ def require_fleets(net: pandapowerNet, three_phase: bool | None = None) -> Fleet
 
 
 class Sites:
-    """Sites and their fleets. Those at one terminal count as one, as the meter sees their sum.
+    """Sites and their fleets. `n_devices` and `rated` are of all at one terminal together.
 
-    A *link* joins a fleet to one of its sites. `loads` is the load model, and `view` its sites.
+    A *link* joins a fleet to one of its sites, and `groups` keeps unlike fleets apart. `loads` is
+    the load model, and `view` its sites.
     """
 
     def __init__(
@@ -98,7 +90,7 @@ class Sites:
         self._n_load_sites = int((~view.is_sgen).sum())
 
         n_links = np.where(self.three_phase & (fleets.phase >= ABC), 3, 1)
-        self._fleet = fleet = np.repeat(np.arange(len(fleets)), n_links)
+        fleet = np.repeat(np.arange(len(fleets)), n_links)
         self.first_link = np.cumsum(n_links) - n_links
         on_one = np.where(self.three_phase & (n_links == 1), fleets.phase, 0)
         phase = (on_one - self.first_link)[fleet] + np.arange(len(fleet))
@@ -112,24 +104,12 @@ class Sites:
         load_sites = np.flatnonzero(~self.is_sgen)
         self.site_of_link = site = load_sites[pd.Index(self.key[load_sites]).get_indexer(linked)]
 
-        count = fleets.n_devices[fleet]
-        rated, std = (
-            (part / n_links[:, None])[fleet].T for part in (fleets.rated, fleets.rated_std)
-        )
+        count, rated = fleets.n_devices[fleet], (fleets.rated / n_links[:, None])[fleet].T
         self.n_devices = self._sum(count).astype(int)
-        weight = count / self.n_devices[site]
-        self.rated = np.array([self._sum(weight * mean) for mean in rated])
-        spread2 = std**2 + (rated - self.rated[:, site]) ** 2
-        self.rated_std = np.sqrt([self._sum(weight * part) for part in spread2])
-        self._power_weight = weight * rated[0] / self.rated[0, site]
-        # A device of unknown phase puts its p on a site with the chance 1/3: a variance of 2/9·p².
-        is_unknown = self.three_phase & (fleets.phase == UNKNOWN)
-        self.phase_std = np.sqrt(
-            self._sum(weight * (2 / 9 * is_unknown * fleets.rated[:, 0] ** 2)[fleet])
-        )
+        self.rated = np.array([self._sum(count / self.n_devices[site] * mean) for mean in rated])
+        self.groups = Groups(fleets, fleet, site, len(self))
         self.twin = self._twins(self._sum(n_links[fleet] == 1) == 0)
         self._tables: dict[float, Floats] = {}
-        self._order: tuple[pd.Index, Ints] | None = None
         self.grid: Grid = None  # type: ignore[assignment]
         self.update_net(net)
 
@@ -234,28 +214,6 @@ class Sites:
             p, q = np.hstack([p, shift]), np.hstack([q, 0 * shift])
             inputs = np.append(inputs, self.source_inputs)
         return solve(self.grid, self.fixed, inputs, p, q)
-
-    def by_fleet(self, name: str, series: pd.Series) -> Floats:
-        """Return a report's values in the fleets' order. That order is kept for the next step."""
-        if self._order is None or not series.index.equals(self._order[0]):
-            at = series.index.get_indexer(self.fleets.index)
-            if (at < 0).any():
-                absent = rows("tcl", self.fleets.index[at < 0])
-                raise InputError(f"{name} has no value for {absent}. Index it like net.tcl.")
-            self._order = series.index, at
-        return as_floats(series)[self._order[1]]
-
-    def shares(self, report: FleetReport) -> Floats:
-        """Return the report's SHARES at each site, weighted by power: (4, sites)."""
-        shares = np.empty((len(SHARES), len(self)))
-        for row, name in enumerate(SHARES):
-            value = getattr(report, name)
-            if isinstance(value, pd.Series):
-                value = self._sum(self._power_weight * self.by_fleet(name, value)[self._fleet])
-            shares[row] = value
-        shares[:2] = np.minimum(shares[:2], 1.0)
-        shares[2:] = np.minimum(shares[2:], 1 - shares[:2])
-        return shares
 
 
 def _view_of(loads: LoadModel, three_phase: bool) -> LoadView:

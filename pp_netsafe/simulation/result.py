@@ -173,7 +173,7 @@ class Recorder:
     def _pooled(self, share: float | pd.Series, among: Bools) -> float:
         if not isinstance(share, pd.Series):
             return share
-        by_fleet = self._plant.sites.by_fleet("A share", share)
+        by_fleet = self._plant.sites.groups.by_fleet("A share", share)
         return by_fleet[self._plant.fleet_of_device[among]].mean() if among.any() else np.nan
 
     def _solve_waiting(self) -> None:

@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.common.seeds import Stream, sequence
 from pp_netsafe.errors import InputError, NetSafeWarning
-from pp_netsafe.grid import Limits, Sensors, sensors_on
+from pp_netsafe.grid import Limits
 from pp_netsafe.loads import LoadModel, Sites
 from pp_netsafe.messages import CommandSet, FleetReport, FleetTable, MeterReading
 from pp_netsafe.utility.certificate import (
@@ -22,6 +22,7 @@ from pp_netsafe.utility.estimation import (
     BusMeters,
     Memory,
     Screen,
+    SensorChannels,
     StateUpdate,
     Tracker,
     claimed_time,
@@ -30,6 +31,7 @@ from pp_netsafe.utility.sampling import next_step
 from pp_netsafe.utility.settings import METHODS, Settings
 
 MAX_WORK = 2e10  # scenarios × (nodes + devices) in one pass
+_LEARNING_STEPS = 30  # in which a start's wide prior still narrows the set much
 
 
 class UtilityCore:
@@ -55,7 +57,7 @@ class UtilityCore:
         """Begin with no knowledge of the on-counts."""
         settings, model = self.settings, LoadModel(net) if self._loads is None else self._loads
         sites = Sites(net, model, fleets, self._limits, settings.three_phase)
-        if sites.phase_std.any() and settings.estimator == "flat":
+        if sites.groups.is_unknown_phase.any() and settings.estimator == "flat":
             raise InputError("estimator='flat' needs every fleet's phase. Use 'filter'.")
         work = settings.most_scenarios * (sites.grid.n_nodes + int(sites.n_devices.sum()))
         if work > MAX_WORK:
@@ -73,11 +75,11 @@ class UtilityCore:
         assumed = Assumptions(
             settings.dt_s, has_model, settings.source_std_pu, settings.forecast_std
         )
-        meters: BusMeters | Sensors
+        meters: BusMeters | SensorChannels
         if self._sensors is None:
             meters = BusMeters(sites, Screen(sites, _stated(net, sites), is_forecast=not has_model))
         else:
-            meters = sensors_on(net, sites.grid, self._sensors)
+            meters = SensorChannels(net, sites, assumed, self._sensors)
         return Tracker(sites, meters, assumed, flat=settings.estimator == "flat")
 
     def update_net(self, net: pandapowerNet, fleets: FleetTable) -> None:
@@ -108,9 +110,14 @@ class UtilityCore:
                 NetSafeWarning,
                 stacklevel=3,
             )
-        due_s = now + self.settings.dt_s
+        due_s, notes = now + self.settings.dt_s, update.doubts + update.remarks
+        if found.status == "infeasible" and (n_learnt := update.memory.n_learnt) <= _LEARNING_STEPS:
+            notes += (
+                f"the utility is still learning the feeder's state, from {n_learnt} "
+                f"reading{'s' * (n_learnt > 1)} so far, and that alone may leave no command safe",
+            )
         return replace(
-            found, time_s=due_s, degraded=bool(update.doubts), notes=update.doubts + update.remarks,
+            found, time_s=due_s, degraded=bool(update.doubts), notes=notes,
             account=update.memory.account,
         )  # fmt: skip
 
@@ -129,10 +136,7 @@ class UtilityCore:
         before = self._before if now == self.memory.time_s else self.memory
         update = self.tracker.update(before, reading, report)
         sites, meters = self.sites, self.tracker.meters
-        low, high = next_step(
-            sites, self.tracker.filter, update, self.settings.source_std_pu,
-            is_metered=isinstance(meters, BusMeters),
-        )  # fmt: skip
+        low, high = next_step(sites, self.tracker.filter, update, self.settings.source_std_pu)
         if isinstance(meters, BusMeters) and (stray := meters.stray(reading)):
             sites.allow_for(stray.by_input)
             is_doubtful, high = low is not high, high._replace(fixed=high.fixed + stray.by_input)

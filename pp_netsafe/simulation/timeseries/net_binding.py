@@ -188,7 +188,8 @@ class NetBinding:
             self._process.scores = saved["scores"]
         if not saved or not self._utility or not np.array_equal(saved["layout"], _layout(sites)):
             return False
-        self._utility.memory, self._load = Memory.from_state(saved["memory"]), saved["load"]
+        self._utility.memory = self._utility.tracker.adopted(Memory.from_state(saved["memory"]))
+        self._load = saved["load"]
         if self._sensors:
             self._sensors.restore(saved["sensors"])
         if saved["aggregator"] and self._loop and isinstance(self._loop.aggregator, Aggregator):

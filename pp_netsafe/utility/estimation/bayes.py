@@ -11,7 +11,7 @@ from pp_netsafe.common.arrays import Bools, Floats, Records
 from pp_netsafe.loads import SCORE_LIMIT, SCORE_STEP
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import larger, smaller
-from pp_netsafe.utility.estimation.counts import NEGLIGIBLE, reading_noise, reset_site
+from pp_netsafe.utility.estimation.counts import NEGLIGIBLE, meter_variance
 
 # Squared distances, in standard deviations, past which a prior or every count is rejected.
 _SURPRISING, _UNEXPLAINED = 36.0, 60.0
@@ -87,28 +87,28 @@ def _explain(
 
 @kernel
 def _weigh(
-    site: Records, rows: Floats, curves: tuple[Floats, Floats], reading: tuple[float, float],
-    shift: float, use_q: bool, limit: float, fits: Records,
+    site: Records, states: Records, rows: Floats, curves: tuple[Floats, Floats],
+    reading: tuple[float, float], shift: float, use_q: bool, limit: float, fits: Records,
 ) -> bool:  # fmt: skip
     """Turn the prior in `rows` into the posterior, if some count is within the distance `limit`."""
     lowest, highest = smaller(curves[0][-1], curves[0][0]), larger(curves[0][-1], curves[0][0])
     nearest = total = 0.0
-    for count in range(site.n + 1):
-        mass, fit = rows[count, 0], fits[count]
+    for count in range(site.n_rows):
+        mass, fit, state = rows[count, 0], fits[count], states[site.first + count]
         if mass < NEGLIGIBLE:
             continue
         if math.isnan(fit.nearness):
-            rest = reading[0] - count * site.rated[0]
+            rest = reading[0] - state.power[0]
             beyond = larger(0.0, larger(rest - highest, lowest - rest))
             fit.nearness = fit.likelihood = 0.0
-            if beyond**2 > _UNEXPLAINED * reading_noise(site, curves[0], 0, count):
+            if beyond**2 > _UNEXPLAINED * (state.variance[0] + meter_variance(site, curves[0])):
                 continue
             distance, spread = 0.0, 1.0
             for part in range(2):
                 curve, mean = curves[1] if part else curves[0], rows[count, 1 + part] / mass
                 variance = larger(1e-9, rows[count, 3 + part] / mass - mean * mean)
-                rest = reading[part] - count * site.rated[part]
-                noise = reading_noise(site, curve, part, count)
+                rest = reading[part] - state.power[part]
+                noise = state.variance[part] + meter_variance(site, curve)
                 misfit, width, score, variance = _explain(
                     curve, rest, noise, mean + shift, variance
                 )
@@ -117,11 +117,11 @@ def _weigh(
                     distance, spread = distance + misfit, spread * width
             fit.nearness = math.exp(-distance / 2)
             fit.likelihood = fit.nearness / math.sqrt(spread)
-        nearest = larger(fit.nearness * smaller(1.0, mass * (site.n + 1)), nearest)
+        nearest = larger(fit.nearness * smaller(1.0, mass * site.n_rows), nearest)
         total += mass * fit.likelihood
     if not (nearest > math.exp(-limit / 2) and 0 < total < np.inf):
         return False
-    for count in range(site.n + 1):
+    for count in range(site.n_rows):
         mass = (
             rows[count, 0] * fits[count].likelihood / total if rows[count, 0] >= NEGLIGIBLE else 0.0
         )
@@ -132,56 +132,54 @@ def _weigh(
 
 
 @inlined
-def _take(site: Records, belief: Floats, duty: float, rows: Floats) -> None:
-    """Copy a site's rows of `belief`, and unless `duty` is NaN, forget the count."""
-    for count in range(site.n + 1):
+def _take(site: Records, belief: Floats, rows: Floats) -> None:
+    for count in range(site.n_rows):
         for moment in range(5):
             rows[count, moment] = belief[site.first + count, moment]
-    if not math.isnan(duty):
-        reset_site(site.n, duty, rows)
 
 
 @inlined
 def _forget(site: Records, fits: Records) -> None:
-    for count in range(site.n + 1):
+    for count in range(site.n_rows):
         fits[count].nearness = np.nan
 
 
 @kernel
 def update(
-    sites: Records, prior: Floats, blank: Floats, table: Floats, power: Floats, points: Floats,
-    use_q: bool, belief: Floats, means: Floats, unexplained: Bools, first: int, stop: int,
-    rows: Floats, fits: Records,
+    sites: Records, states: Records, priors: Floats, shifts: Floats, blank: Floats, table: Floats,
+    power: Floats, use_q: bool, belief: Floats, means: Floats, unexplained: Bools, first: int,
+    stop: int, rows: Floats, fits: Records,
 ) -> None:  # fmt: skip
-    """Add the posterior of sites `first` to `stop` to `belief`, averaged over `points`.
+    """Add the posterior of sites `first` to `stop` to `belief`, averaged over some hypotheses.
 
-    Those are from `pooling.hypotheses`, and `means` gets each one's mean counts: (points, sites).
-    A site whose prior does not fit its reading starts from `blank`. If that does not fit either,
-    it is marked `unexplained`. Such a site, and one that was not read, keeps its prior.
-    `rows` and `fits` are room for the counts of the largest site.
+    Each has one of `shifts` of the load's scores, and one of `priors`, or the only one. `means`
+    gets the fleets' mean p under each: (hypotheses, sites). A site whose prior does not fit its
+    reading starts from `blank`. If that does not fit either, it is marked `unexplained`. Such a
+    site, and one that was not read, keeps its prior. `rows` and `fits` are room for one site.
     """
     for index in range(first, stop):
         site, reading = sites[index], (power[0, index], power[1, index])
         curves, fitted_shift = (table[0, index], table[1, index]), np.nan
-        for point in range(len(points)):
-            duty, shift = points[point, 0], 0.0 if site.is_sgen else points[point, 1]
-            if shift != fitted_shift:  # points that differ only in the duty share their fits
+        for point in range(len(shifts)):
+            prior, shift = priors[point % len(priors)], 0.0 if site.is_sgen else shifts[point]
+            if shift != fitted_shift:  # hypotheses that differ only in the duty share their fits
                 _forget(site, fits)
             fitted_shift = shift
-            _take(site, prior, duty, rows)
+            _take(site, prior, rows)
             if not (
                 math.isnan(reading[0])
-                or _weigh(site, rows, curves, reading, shift, use_q, _SURPRISING, fits)
+                or _weigh(site, states, rows, curves, reading, shift, use_q, _SURPRISING, fits)
             ):
                 _forget(site, fits)
                 fitted_shift = np.nan
-                _take(site, blank, np.nan, rows)
-                if not _weigh(site, rows, curves, reading, 0.0, use_q, _UNEXPLAINED, fits):
+                _take(site, blank, rows)
+                if not _weigh(site, states, rows, curves, reading, 0.0, use_q, _UNEXPLAINED, fits):
                     unexplained[index] = True
-                    _take(site, prior, duty, rows)
+                    _take(site, prior, rows)
             mass = mean = 0.0
-            for count in range(site.n + 1):
-                mass, mean = mass + rows[count, 0], mean + count * rows[count, 0]
+            for count in range(site.n_rows):
+                row = site.first + count
+                mass, mean = mass + rows[count, 0], mean + states[row].power[0] * rows[count, 0]
                 for moment in range(5):
-                    belief[site.first + count, moment] += rows[count, moment] * (1 / len(points))
+                    belief[row, moment] += rows[count, moment] * (1 / len(shifts))
             means[point, index] = mean / mass

@@ -1,8 +1,9 @@
-"""The filter's belief about each site's on-count N and load scores z, and how it ages, compiled.
+"""The count filter's belief about each site's on-counts N and load scores z, and how it ages.
 
-A *belief* has one row for every count 0..n of every site, from `site.first`. The row holds
-P(N) times [1, E z_p, E z_q, E z_p², E z_q²] given that count, so beliefs mix by plain sums.
-`sites` is (sites,) of METER; `table` is (2, sites, scores); `power` is (2, sites).
+A *belief* has one row for every combination of the on-counts of a site's groups, from `first`. The
+row holds P(N) times [1, E z_p, E z_q, E z_p², E z_q²] given those counts, so beliefs mix by plain
+sums. `groups` is (groups,) of GROUP, and `sites` is its beginning, with each site's first group.
+`states` is (rows,) of STATE; `table` is (2, sites, scores); `power` is (2, sites).
 """
 
 import math
@@ -14,23 +15,26 @@ from pp_netsafe.common.arrays import Floats, Records
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import larger, smaller
 
-METER = np.dtype(
+# A group's count in row `first` + k of its site is k // stride % (n + 1).
+GROUP = np.dtype(
     [
         ("n", "i8"),
         ("first", "i8"),
+        ("n_rows", "i8"),
+        ("stride", "i8"),
         ("rated", "f8", (2,)),
         ("rated_std", "f8", (2,)),
         ("is_sgen", "?"),
     ],
     align=True,
 )
+# The p and q of the devices that are on in one row, and the variances from their ratings.
+STATE = np.dtype([("power", "f8", (2,)), ("variance", "f8", (2,))])
 NEGLIGIBLE = 1e-10
-# How widely buses' shares of on devices spread about the common one, as a Beta's a + b.
-CONCENTRATION = 30.0
 
 
 @inlined
-def switch_chances(shares: Floats, site: int | slice, command: float) -> tuple[Any, Any]:
+def switch_chances(shares: Floats, group: int | slice, command: float) -> tuple[Any, Any]:
     """Return the chance that an off device goes on, and that an on device goes off.
 
     They join the thermostats' switching, the paper's equation (6), with the command's, (7):
@@ -39,10 +43,10 @@ def switch_chances(shares: Floats, site: int | slice, command: float) -> tuple[A
         off = w_off + (1 − w_off − held_on)·max(−u, 0)
     """
     w_on, w_off, held_off, held_on = (
-        shares[0, site],
-        shares[1, site],
-        shares[2, site],
-        shares[3, site],
+        shares[0, group],
+        shares[1, group],
+        shares[2, group],
+        shares[3, group],
     )
     return (
         w_on + (1 - w_on - held_off) * larger(0.0, command),
@@ -90,75 +94,54 @@ def _switch(rows: Floats, chance: float, up: bool, out: Floats) -> None:
 
 @kernel
 def move_counts(
-    sites: Records, belief: Floats, shares: Floats, command: float, middle: Floats
+    groups: Records, belief: Floats, shares: Floats, command: float, own: Floats, middle: Floats
 ) -> None:
     """Take `belief` through one step of switching, the paper's equation (8), in place.
 
     Switching both ways equals switching off and then on, with the first chance raised to make up
     for the devices that come back. Past a sum of 1, the same holds after swapping on and off.
-    `middle` is room for the belief between the two.
+    `own` is room for the rows of one group's counts, and `middle` for those between the two moves.
     """
-    for index in range(len(sites)):
-        n, first = sites[index].n, sites[index].first
-        own = belief[first : first + n + 1]
-        on, off = switch_chances(shares, index, command)
-        if on + off > 1:
+    for index in range(len(groups)):
+        group, (on, off) = groups[index], switch_chances(shares, index, command)
+        n, stride, is_swapped = group.n, group.stride, on + off > 1
+        if is_swapped:
             on, off = 1 - off, 1 - on
-            for count in range((n + 1) // 2):
+        for others in range(group.n_rows // (n + 1) if n else 0):  # the other groups' counts
+            first = group.first + others // stride * stride * (n + 1) + others % stride
+            for count in range(n + 1):
                 for m in range(5):
-                    own[count, m], own[n - count, m] = own[n - count, m], own[count, m]
-        _switch(own, off / larger(1e-300, 1 - on), False, middle)
-        _switch(middle[: n + 1], on, True, own)
+                    own[n - count if is_swapped else count, m] = belief[first + count * stride, m]
+            _switch(own[: n + 1], off / larger(1e-300, 1 - on), False, middle)
+            _switch(middle[: n + 1], on, True, own)
+            for count in range(n + 1):
+                for m in range(5):
+                    belief[first + count * stride, m] = own[count, m]
 
 
-@kernel
-def reset_site(n: int, duty: float, rows: Floats) -> None:
-    """Forget the count in the first n + 1 `rows`: beta-binomial about `duty`, or flat if NaN."""
-    a, b = (1.0, 1.0) if math.isnan(duty) else (duty * CONCENTRATION, (1 - duty) * CONCENTRATION)
-    mass, total = 1.0, 0.0
-    held = z_p = z_q = square_p = square_q = 0.0
-    for count in range(n + 1):
-        held, z_p, z_q = held + rows[count, 0], z_p + rows[count, 1], z_q + rows[count, 2]
-        square_p, square_q = square_p + rows[count, 3], square_q + rows[count, 4]
-        rows[count, 0], total = mass, total + mass
-        mass *= (n - count) * (count + a) / ((count + 1) * larger(1e-300, n - count - 1 + b))
-    for count in range(n + 1):
-        mass = rows[count, 0] / total
-        rows[count, 0], rows[count, 1], rows[count, 2] = mass * held, mass * z_p, mass * z_q
-        rows[count, 3], rows[count, 4] = mass * square_p, mass * square_q
-
-
-@kernel
-def reset_counts(sites: Records, belief: Floats) -> None:
-    """Make every count equally likely, in place."""
-    for index in range(len(sites)):
-        reset_site(sites[index].n, np.nan, belief[sites[index].first :])
-
-
-def summary_of(sites: Records, belief: Floats) -> Floats:
-    """Return rows of E N, Var N, E z_p, Var z_p and Cov(N, z_p), by site."""
+def summary_of(sites: Records, states: Records, belief: Floats) -> Floats:
+    """Return rows of E F, Var F, E z_p, Var z_p and Cov(F, z_p) by site, for the fleets' p, F."""
     out = np.empty((5, len(sites)))
-    _summarise(sites, belief, out)
+    _summarise(sites, states, belief, out)
     return out
 
 
 @kernel
-def _summarise(sites: Records, belief: Floats, out: Floats) -> None:
+def _summarise(sites: Records, states: Records, belief: Floats, out: Floats) -> None:
     for index in range(len(sites)):
-        mass = n1 = n2 = z1 = z2 = nz = 0.0
-        for count in range(sites[index].n + 1):
-            row = sites[index].first + count
-            mass += belief[row, 0]
-            n1, n2 = n1 + count * belief[row, 0], n2 + count * count * belief[row, 0]
-            z1, z2, nz = z1 + belief[row, 1], z2 + belief[row, 3], nz + count * belief[row, 1]
-        n1, z1 = n1 / mass, z1 / mass
-        out[0, index], out[1, index] = n1, larger(0.0, n2 / mass - n1 * n1)
+        mass = f1 = f2 = z1 = z2 = fz = 0.0
+        for row in range(sites[index].first, sites[index].first + sites[index].n_rows):
+            p, chance = states[row].power[0], belief[row, 0]
+            mass, f1 = mass + chance, f1 + p * chance
+            f2 += (p * p + states[row].variance[0]) * chance
+            z1, z2, fz = z1 + belief[row, 1], z2 + belief[row, 3], fz + p * belief[row, 1]
+        f1, z1 = f1 / mass, z1 / mass
+        out[0, index], out[1, index] = f1, larger(0.0, f2 / mass - f1 * f1)
         out[2, index], out[3, index] = z1, larger(1e-12, z2 / mass - z1 * z1)
-        out[4, index] = nz / mass - n1 * z1
+        out[4, index] = fz / mass - f1 * z1
 
 
 @inlined
-def reading_noise(site: Records, curve: Floats, part: int, count: float) -> float:
-    """Return a reading's variance about count·rated + load: from ratings, and from the meter."""
-    ratings = site.rated_std[part] ** 2 * count * (site.n - count) / larger(1, site.n - 1)
-    return ratings + (0.02 * site.rated[0] + 0.002 * abs(curve[len(curve) // 2]) + 1e-6) ** 2
+def meter_variance(site: Records, curve: Floats) -> float:
+    """Return the variance that is allowed a reading, so that no exact fit is demanded of it."""
+    return (0.02 * site.rated[0] + 0.002 * abs(curve[len(curve) // 2]) + 1e-6) ** 2

@@ -20,6 +20,7 @@ class Memory:
     kalman: KalmanMemory | None = None
     stated: Floats | None = None  # without a load model: the power about which it is estimated
     step: int = 0
+    n_learnt: int = 0  # the readings since the estimate of the on-counts last started afresh
     time_s: float | None = None
     shares: Floats | None = None
     allowed: tuple[float, float] = (-1.0, 1.0)
@@ -60,7 +61,9 @@ class KalmanPosterior(NamedTuple):
     """The Kalman filter's answer."""
 
     estimate: KalmanEstimate
-    rival: Floats  # (blocks, 2) by how much p and q would differ if a doubtful choice were wrong
+    others: (
+        Floats  # (states, blocks, 2) by how much p and q differ in other states that may be true
+    )
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,24 @@
-"""Compiled estimate of what all sites share: the share of devices on, and the loads' common factor.
+"""The estimate of what sites share: the loads' common factor, and the fleets' duties if unknown.
 
 Each site's p is taken as normal about its prediction. Shapes are as in `counts`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from pp_netsafe.common.arrays import Bools, Floats, Records
-from pp_netsafe.loads import SCORE_LIMIT, SCORE_STEP
+from pp_netsafe.loads import SCORE_LIMIT, SCORE_STEP, Groups
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import larger, smaller
-from pp_netsafe.utility.estimation.counts import CONCENTRATION, reading_noise, summary_of
+from pp_netsafe.utility.estimation.counts import meter_variance
+from pp_netsafe.utility.estimation.duty import DutyPrior, count_variance
 
 _NODES, _WEIGHTS = hermegauss(5)
 _WEIGHTS /= _WEIGHTS.sum()
-_DUTY_MEAN, _DUTY_STD, _LEAST_DUTY = 0.5, 0.3, 0.005
+_LEAST_DUTY = 0.005
 _WILD = 8.0  # deviations beyond which one meter pulls no harder
 _MOST_SQUARE = 16.0
 # A weaker device runs for longer, so those that are on draw less than the mean rating, each by
@@ -33,103 +35,117 @@ def _at(curve: Floats, score: float) -> float:
 
 
 @kernel
-def _expect(
-    site: Records, curve: Floats, summary: Floats, index: int, shift: float
-) -> tuple[float, float, float]:
-    """Return the mean and the variance of a site's p, and its slope in the load's score."""
-    count, count_variance = summary[0, index], summary[1, index]
-    score, score_variance, covariance = summary[2, index], summary[3, index], summary[4, index]
-    std, mean, square, slope = math.sqrt(score_variance), 0.0, 0.0, 0.0
-    for node in range(len(_NODES)):
-        value = _at(curve, score + shift + std * _NODES[node])
-        mean, square = mean + _WEIGHTS[node] * value, square + _WEIGHTS[node] * value * value
-        slope += _WEIGHTS[node] * _NODES[node] * value / std
-    rated = site.rated[0]
-    variance = square - mean * mean + rated * (rated * count_variance + 2 * slope * covariance)
-    return mean + rated * count, larger(0.0, variance) + reading_noise(site, curve, 0, count), slope
+def _expect(sites: Records, curves: Floats, summary: Floats, shift: float, out: Floats) -> None:
+    """Write rows of the mean and variance of each site's p, and its slope in the load's score."""
+    for index in range(len(sites)):
+        curve, std = curves[index], math.sqrt(summary[3, index])
+        mean = square = slope = 0.0
+        for node in range(len(_NODES)):
+            value = _at(curve, summary[2, index] + shift + std * _NODES[node])
+            mean, square = mean + _WEIGHTS[node] * value, square + _WEIGHTS[node] * value * value
+            slope += _WEIGHTS[node] * _NODES[node] * value / std
+        variance = square - mean * mean + summary[1, index] + 2 * slope * summary[4, index]
+        out[0, index], out[2, index] = mean + summary[0, index], slope
+        out[1, index] = larger(0.0, variance) + meter_variance(sites[index], curve)
 
 
-@inlined
-def _duty(standardised: float) -> float:
-    return smaller(1 - _LEAST_DUTY, larger(_LEAST_DUTY, _DUTY_MEAN + _DUTY_STD * standardised))
+class Evidence(NamedTuple):
+    """One reading of p, and what was believed before it."""
+
+    sites: Records
+    curves: Floats  # (sites, scores) of the load's p
+    summary: Floats  # as `counts.summary_of`
+    p_mw: Floats
+    is_pooled: Bools  # the load sites that were read
+
+    def compared(self, shift: float) -> tuple[Floats, Floats, Floats]:
+        """Return each pooled site's reading less its prediction, its variance, and its slope."""
+        out = np.empty((3, len(self.sites)))
+        _expect(self.sites, self.curves, self.summary, shift, out)
+        return np.where(self.is_pooled, self.p_mw - out[0], 0.0), out[1], out[2] * self.is_pooled
 
 
-def hypotheses(
-    sites: Records, prior: Floats, table: Floats, power: Floats, pooled: Bools, common: float,
-    keep: float, find_duty: bool,
-) -> tuple[Floats, float, float]:  # fmt: skip
-    """Return equally likely rows of (duty, shift) that span their posterior, and two misfits.
+def misfits(evidence: Evidence, groups: Groups, common: float, keep: float) -> tuple[float, float]:
+    """Return the total p less its prediction, in deviations, and the sum of each site's squared.
 
-    The duty is NaN unless `find_duty`. The surprise is the total p less its prediction, in
-    deviations. The square sums the squares of the same at each site.
+    `common` is the weight of the factor that the scores share, and `keep` their persistence.
     """
-    x, y, xx, xy, yy, surprise, square = _fit(
-        sites, summary_of(sites, prior), table[0], power[0], pooled, common, keep, find_duty
-    )
-    # Two points along each uncertain axis of the covariance's Cholesky factor.
-    along_x = math.sqrt(yy / (xx * yy - xy * xy))
-    axes = [(along_x, -along_x * xy / yy)] * find_duty + [(0.0, 1 / math.sqrt(yy))] * (common > 0)
-    reach = math.sqrt(len(axes))
-    places = [(x + way * dx, y + way * dy) for dx, dy in axes for way in (-reach, reach)]
-    points = [(_duty(x) if find_duty else np.nan, common * y) for x, y in places or [(x, y)]]
-    return np.array(points), surprise, square
+    miss, variance, slope = evidence.compared(0.0)
+    std = math.sqrt(variance @ evidence.is_pooled + (common * slope.sum()) ** 2 + 1e-300)
+    if (total := miss.sum()) < 0:
+        size = len(miss)
+        spread = (groups.rated_std[0, :size] / (groups.rated[0, :size] + 1e-300)) ** 2
+        lighter = (evidence.summary[0] * spread) @ evidence.is_pooled
+        std = max(std, _LIGHTER_ROOM * lighter * (1 - keep))
+    return float(total / std), float(np.minimum(miss**2 / variance, _MOST_SQUARE).sum())
 
 
-@kernel
-def _fit(
-    sites: Records, summary: Floats, curves: Floats, p: Floats, pooled: Bools, common: float,
-    keep: float, find_duty: bool,
-) -> tuple[float, float, float, float, float, float, float]:  # fmt: skip
-    """Return the mean and the precision of a normal posterior, and the two misfits.
+def shifts(evidence: Evidence, common: float) -> Floats:
+    """Return equally likely shifts of all loads' scores, which span the shift's posterior."""
+    if not common:
+        return np.zeros(1)
+    mean: Floats = np.zeros(1)
+    for _ in range(4):
+        mean, covariance = _refined(evidence, np.zeros((len(evidence.sites), 0)), common, mean)
+    return common * (mean + np.sqrt(covariance[0]) * [-1, 1])
 
-    It is found by Gauss-Newton in x and y, the duty and the shift in units of their priors.
+
+def duties_and_shifts(
+    evidence: Evidence, groups: Groups, prior: DutyPrior, common: float
+) -> tuple[Floats, Floats]:
+    """Return equally likely hypotheses for unknown counts: the groups' duties, and a shift.
+
+    All duties are a deviation too low in one hypothesis and too high in the next, as errors that
+    go together are the riskiest.
     """
-    x = y = surprise = square = 0.0
-    xx, xy, yy = 1.0, 0.0, 1.0  # the precision
-    for turn in range(4 if common > 0 else 2 if find_duty else 1):
-        xx, xy, yy, pull_x, pull_y = 1.0, 0.0, 1.0, 0.0, 0.0
-        missed, apart, together, lighter, square = 0.0, 1e-300, 0.0, 0.0, 0.0
-        for index in range(len(sites)):
-            site, n = sites[index], sites[index].n
-            if not pooled[index]:
-                continue
-            if find_duty:
-                middling = smaller(0.9, larger(0.1, _duty(x)))
-                summary[0, index] = n * _duty(x)
-                summary[1, index] = (
-                    n * middling * (1 - middling) * (n + CONCENTRATION) / (1 + CONCENTRATION)
-                )
-            mean, variance, slope = _expect(site, curves[index], summary, index, common * y)
-            by_x, by_y = find_duty * _DUTY_STD * n * site.rated[0], common * slope
-            miss = p[index] - mean
-            missed, apart, together = missed + miss, apart + variance, together + by_y
-            square += smaller(_MOST_SQUARE, miss * miss / variance)
-            lighter += summary[0, index] * site.rated_std[0] ** 2 / larger(1e-300, site.rated[0])
-            reach = _WILD * math.sqrt(variance + by_x**2 + by_y**2)
-            miss = (
-                smaller(reach, larger(-reach, miss))
-                + by_x * (_duty(x) - _DUTY_MEAN) / _DUTY_STD
-                + by_y * y
-            )
-            xx, xy, yy = (
-                xx + by_x**2 / variance,
-                xy + by_x * by_y / variance,
-                yy + by_y**2 / variance,
-            )
-            pull_x, pull_y = pull_x + by_x * miss / variance, pull_y + by_y * miss / variance
-        if turn == 0:
-            floor = _LIGHTER_ROOM * lighter * (1 - keep) if missed < 0 else 0.0
-            surprise = missed / larger(floor, math.sqrt(apart + together**2))
-        determinant = xx * yy - xy * xy
-        x, y = (yy * pull_x - xy * pull_y) / determinant, (xx * pull_y - xy * pull_x) / determinant
-    return x, y, xx, xy, yy, surprise, square
+    size, n, rated = len(evidence.sites), groups.n_devices, groups.rated[0]
+    by_site = np.zeros((size, prior.factors.shape[1]))
+    np.add.at(by_site, groups.site, (n * rated)[:, None] * prior.factors)
+    by_site *= evidence.is_pooled[:, None]
+    mean: Floats = np.zeros(by_site.shape[1] + 1)
+    summary = evidence.summary.copy()
+    summary[4] = 0
+    for _ in range(4 if common else 2):
+        duty = prior.mean + prior.factors @ mean[:-1]
+        middling = duty.clip(0.1, 0.9)
+        variance = rated**2 * count_variance(n, middling)
+        variance += groups.rated_std[0] ** 2 * n * middling * (1 - middling)
+        summary[:2] = [
+            np.bincount(groups.site, part, size) for part in (n * rated * duty, variance)
+        ]
+        mean, covariance = _refined(evidence._replace(summary=summary), by_site, common, mean)
+
+    duty = prior.mean + prior.factors @ mean[:-1]
+    std = np.sqrt((prior.factors @ covariance[:-1, :-1] * prior.factors).sum(axis=1))
+    total = np.append((n * rated) @ prior.factors, 0)  # the slopes of all fleets' power
+    with_duty = covariance[-1] @ total / math.sqrt(total @ covariance @ total + 1e-300)
+    apart = math.sqrt(max(covariance[-1, -1] - with_duty**2, 0))
+    ways = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]]) * 2**0.5 if common else [[-1, 0], [1, 0]]
+    duties = np.clip(duty + np.array(ways)[:, :1] * std, _LEAST_DUTY, 1 - _LEAST_DUTY)
+    return duties, common * (mean[-1] + np.array(ways) @ [with_duty, apart])
 
 
-def couplings(sites: Records, belief: Floats, means: Floats) -> Floats:
-    """Return each count's correlation with the fleets' total power, across the hypotheses.
+def _refined(
+    evidence: Evidence, by_duty: Floats, common: float, mean: Floats
+) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of the shared factors after a Gauss-Newton step from `mean`.
 
-    `means` has the mean counts under each hypothesis, and `belief` is their mixture.
+    They are standard normal beforehand: those of the duties, by which each site's p has the slopes
+    `by_duty`, and last that of the loads.
     """
-    mean, variance = summary_of(sites, belief)[:2]
-    total = (means - mean) @ sites["rated"][:, 0]
-    return total @ (means - mean) / np.sqrt(variance * len(means) * (total @ total) + 1e-24)
+    miss, variance, slope = evidence.compared(common * mean[-1])
+    slopes = np.column_stack([by_duty, common * slope])
+    reach = _WILD * np.sqrt(variance + (slopes**2).sum(axis=1))
+    weighed = slopes.T / variance
+    covariance = np.linalg.inv(np.eye(len(mean)) + weighed @ slopes)
+    return covariance @ (weighed @ (miss.clip(-reach, reach) + slopes @ mean)), covariance
+
+
+def couplings(summary: Floats, means: Floats) -> Floats:
+    """Return the correlation of each site's fleet power with the total, across the hypotheses.
+
+    `means` has the mean power under each hypothesis, and `summary` is of their mixture.
+    """
+    apart = means - summary[0]
+    total = apart.sum(axis=1)
+    return total @ apart / np.sqrt(summary[1] * len(means) * (total @ total) + 1e-36)

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import special
 
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.grid import Sensors
 from pp_netsafe.loads import Sites
 from pp_netsafe.messages import Account, FleetReport, MeterReading
-from pp_netsafe.utility.estimation import counts, kalman
+from pp_netsafe.utility.estimation import kalman
 from pp_netsafe.utility.estimation.checks import Tick
 from pp_netsafe.utility.estimation.count_filter import CountFilter, Dependence
+from pp_netsafe.utility.estimation.duty import DutyPrior
 from pp_netsafe.utility.estimation.memory import (
     CountPosterior,
     KalmanPosterior,
@@ -27,8 +27,16 @@ from pp_netsafe.utility.estimation.readings import BusMeters, ScreenedReading
 
 _MISREPORT = "the reports, or the load model, disagree with the meters"
 _N_COMMANDS = 5  # that stand for the last set, if the report does not say which was sent
+# Over a longer gap, unknown commands may have left unlike fleets anywhere, so the counts restart.
+_LONGEST_GAP_STEPS = 6
 _NOTED_UNDERSTATEMENT, _LEAST_CALIBRATION_STEPS = 1.25, 20
 _STEADY_SURPRISE = 5.0  # a larger one may be a jump in load, which the Kalman filter deals with
+
+
+class _Step(NamedTuple):
+    report: FleetReport
+    shares: Floats  # the report's, as `Groups.shares`
+    tick: Tick
 
 
 class _Findings(NamedTuple):
@@ -45,7 +53,7 @@ class Tracker:
     def __init__(
         self,
         sites: Sites,
-        meters: BusMeters | Sensors,
+        meters: BusMeters | kalman.SensorChannels,
         assumed: kalman.Assumptions,
         *,
         flat: bool,
@@ -56,30 +64,42 @@ class Tracker:
         # Means over longer than a step cannot show the swings from one step to the next.
         is_coarse = (sites.loads.persistence_s or 0) > assumed.dt_s and not flat
         # Where the devices' phases are unknown, no count explains the reading of one phase.
-        self._can_count = not (is_coarse or sites.phase_std.any())
-        if isinstance(meters, Sensors):
-            self._kalman = kalman.KalmanFilter(kalman.SensorChannels(sites, assumed, meters))
-        else:
-            self._kalman = kalman.KalmanFilter(kalman.BusChannels(sites, assumed))
+        self._can_count = not (is_coarse or sites.groups.is_unknown_phase.any())
+        channels = kalman.BusChannels(sites, assumed) if isinstance(meters, BusMeters) else meters
+        self._kalman = kalman.KalmanFilter(channels)
 
     def first_memory(self, step: int, epsilon: float) -> Memory:
         """Return the memory of a utility that has had no reading."""
         memory = Memory(Account(epsilon), step=step)
         if not self._assumed.has_model:
             return replace(memory, stated=self._sites.padded(self._sites.view.stated))
-        if isinstance(self.meters, Sensors):
+        if not isinstance(self.meters, BusMeters):
             return memory
         return replace(memory, belief=self.filter.blank)
 
+    def adopted(self, memory: Memory) -> Memory:
+        """Return a saved memory, less the estimates that do not have this tracker's states.
+
+        Format 2 pooled all the fleets at a site, and had no state for a device's phase.
+        """
+        if memory.kalman is not None and not self._kalman.fits(memory.kalman):
+            memory = replace(memory, kalman=None, shares=None)
+        if memory.belief is not None and memory.belief.shape != self.filter.blank.shape:
+            memory = replace(memory, belief=self.filter.blank, shares=None)
+        if memory.shares is not None and memory.shares.shape[1] != len(self._sites.groups):
+            memory = replace(memory, shares=None)
+        return memory
+
     def update(self, memory: Memory, given: MeterReading, report: FleetReport) -> StateUpdate:
         """Update the estimate with one reading and report (the paper's Section IV-B)."""
-        dt_s, shares = self._assumed.dt_s, self._sites.shares(report)
+        dt_s, shares = self._assumed.dt_s, self._sites.groups.shares(report)
         tick = memory.clock.tick(memory.time_s, float(given.time_s), report.time_s, dt_s)
+        step = _Step(report, shares, tick)
         try:
-            found = self._take_in(memory, given, report, tick)
+            found = self._take_in(memory, given, step)
         except np.linalg.LinAlgError:  # rounding has left the Kalman filter no valid covariance
             memory = replace(memory, kalman=None)
-            found = self._take_in(memory, given, report, tick)
+            found = self._take_in(memory, given, step)
             found.doubts.append("the estimate had lost its precision, and starts afresh")
         low, high = memory.allowed
         follows = memory.time_s is not None and tick.elapsed_s < 1.5 * dt_s
@@ -95,12 +115,14 @@ class Tracker:
             account = account.after(len(outside), int(outside.sum()))
         if watchdog.distrust and not memory.watchdog.distrust:
             misfit = found.memory.misfit
-            found = self._take_in(replace(memory, watchdog=watchdog), given, report, tick)
+            found = self._take_in(replace(memory, watchdog=watchdog), given, step)
             found = found._replace(memory=replace(found.memory, misfit=misfit))
         if watchdog.distrust:
             found.doubts.append("the command was outside the set" if disobeyed else _MISREPORT)
+        is_carried = self._switching(replace(memory, watchdog=watchdog), step) is not None
         after = replace(
-            found.memory, account=account, step=memory.step + 1, time_s=tick.time_s, shares=shares,
+            found.memory, n_learnt=memory.n_learnt * is_carried + 1, account=account,
+            step=memory.step + 1, time_s=tick.time_s, shares=shares,
             watchdog=watchdog, clock=tick.clock,
         )  # fmt: skip
         next_table = self._table(memory, tick.time_s + dt_s)
@@ -117,56 +139,56 @@ class Tracker:
             )
         return last[1]
 
-    def _switching(
-        self, memory: Memory, report: FleetReport, tick: Tick
-    ) -> kalman.Switching | None:
-        """Return what is known of the fleets' last step."""
-        in_step = tick.elapsed_s < 1.5 * self._assumed.dt_s
-        if memory.shares is None or memory.watchdog.distrust or self._flat or not in_step:
+    def _switching(self, memory: Memory, step: _Step) -> kalman.Switching | None:
+        """Return what is known of the fleets' steps since the last reading, if anything is."""
+        n_steps = max(int(step.tick.elapsed_s / self._assumed.dt_s + 0.5), 1)
+        is_lost = memory.watchdog.distrust or self._flat or n_steps > _LONGEST_GAP_STEPS
+        if memory.shares is None or is_lost:
             return None
-        if report.command is not None:
-            return kalman.Switching(memory.shares, (float(report.command),))
-        # How the aggregator chooses is unknown, so the least change is expected.
-        others = np.linspace(*memory.allowed, _N_COMMANDS)
-        return kalman.Switching(memory.shares, (np.clip(0.0, *memory.allowed), *others))
+        if step.report.command is not None and n_steps == 1:
+            return kalman.Switching(memory.shares, (float(step.report.command),))
+        # How the aggregator chooses is unknown, so the least change is expected. In a step that
+        # had no set, it may have sent anything.
+        allowed = memory.allowed if n_steps == 1 else (-1.0, 1.0)
+        commands = np.clip(0.0, *allowed), *np.linspace(*allowed, _N_COMMANDS)
+        return kalman.Switching(memory.shares, commands, n_steps)
 
-    def _take_in(
-        self, memory: Memory, given: MeterReading, report: FleetReport, tick: Tick
-    ) -> _Findings:
-        table, meters = self._table(memory, tick.time_s), self.meters
-        if isinstance(meters, Sensors):
-            return self._from_sensors(memory, given, report, tick, table)
+    def _duty(self, memory: Memory, step: _Step) -> DutyPrior:
+        return DutyPrior(self._sites.groups, step.shares, not memory.watchdog.distrust)
+
+    def _take_in(self, memory: Memory, given: MeterReading, step: _Step) -> _Findings:
+        tick, meters = step.tick, self.meters
+        table = self._table(memory, tick.time_s)
+        if not isinstance(meters, BusMeters):
+            return self._from_sensors(memory, meters.values(given), step, table)
         if not self._assumed.has_model:
-            predicted = self._predict(memory, report, tick, table)
+            predicted = self._predict(memory, step, table)
             forecast = self._kalman.forecast(predicted)
             reading = meters.screened(memory.screening, given, forecast, tick.note)
-            return self._from_every_bus(memory, predicted, reading, report, tick)
+            return self._from_every_bus(memory, predicted, reading, step)
         reading = meters.screened(memory.screening, given, table, tick.note)
         counted = memory
         if self._can_count:
-            found = self._count(memory, reading, report, tick, table)
+            found = self._count(memory, reading, step, table)
             if not found.memory.misfit.is_wrong:
                 return found
             counted = found.memory
-        predicted = self._predict(memory, report, tick, table)
-        return self._from_every_bus(counted, predicted, reading, report, tick)
+        predicted = self._predict(memory, step, table)
+        return self._from_every_bus(counted, predicted, reading, step)
 
     def _count(
-        self,
-        memory: Memory,
-        reading: ScreenedReading,
-        report: FleetReport,
-        tick: Tick,
-        table: Floats,
+        self, memory: Memory, reading: ScreenedReading, step: _Step, table: Floats
     ) -> _Findings:
         """Step the count filter on, and test the load model by it."""
         assert memory.belief is not None
-        known = self._switching(memory, report, tick) if report.command is not None else None
-        estimate = self.filter.update(
-            memory.belief, table, reading.usable,
-            self._dependence(np.inf if memory.time_s is None else tick.elapsed_s),
-            known and (known.shares, known.commands[0]), flat=self._flat,
-        )  # fmt: skip
+        known = self._switching(memory, step)
+        fleets: tuple[Floats, float] | DutyPrior | None
+        if known and len(known.commands) == 1:
+            fleets = known.shares, known.commands[0]
+        else:
+            fleets = None if self._flat else self._duty(memory, step)
+        dependence = self._dependence(np.inf if memory.time_s is None else step.tick.elapsed_s)
+        estimate = self.filter.update(memory.belief, table, reading.usable, dependence, fleets)
         doubts, surprise, misfit = list(reading.notes), estimate.surprise, memory.misfit
         scores = np.array([surprise] * bool(estimate.n_compared and np.isfinite(surprise)))
         if estimate.n_compared and not self._flat:
@@ -185,66 +207,63 @@ class Tracker:
         persistence = 0.0 if forgets else loads.persistence_over(seconds, self._assumed.dt_s)
         return Dependence(persistence, loads.correlation, loads.pq_correlation)
 
-    def _predict(
-        self, memory: Memory, report: FleetReport, tick: Tick, table: Floats
-    ) -> kalman.Prediction:
-        """Move the Kalman filter on. If it starts now, it takes over the count filter's counts."""
+    def _predict(self, memory: Memory, step: _Step, table: Floats) -> kalman.Prediction:
+        """Move the Kalman filter on.
+
+        It takes over no counts that a wrong load model has led to. Only a memory of format 1 has
+        counts without a model.
+        """
         known = None
-        if memory.kalman is None and memory.belief is not None and memory.time_s is not None:
-            known = counts.summary_of(self.filter.meters, memory.belief)[:2]
-        switching = self._switching(memory, report, tick)
-        return self._kalman.predict(memory.kalman, table, tick.elapsed_s, switching, known)
+        if memory.kalman is None and memory.belief is not None and not self._assumed.has_model:
+            known = self.filter.count_moments(memory.belief)
+        switching, duty = self._switching(memory, step), self._duty(memory, step)
+        elapsed_s = step.tick.elapsed_s
+        return self._kalman.predict(memory.kalman, table, elapsed_s, switching, duty, known)
 
     def _estimate(
-        self,
-        memory: Memory,
-        predicted: kalman.Prediction,
-        values: Floats,
-        report: FleetReport,
-        tick: Tick,
+        self, memory: Memory, predicted: kalman.Prediction, values: Floats, step: _Step
     ) -> _Findings:
         """Update the Kalman filter."""
+        report, _, tick = step
         told = np.nan if report.p_mw is None or tick.note else report.p_mw
         estimate = self._kalman.update(predicted, np.append(values, told), tick.time_s)
         # Without a load model, a false report cannot be told from a change of load.
         surprise = estimate.surprise if self._assumed.has_model else np.nan
         return _Findings(
-            replace(memory, kalman=estimate.memory), KalmanPosterior(estimate, -estimate.jump),
+            replace(memory, kalman=estimate.memory), KalmanPosterior(estimate, estimate.others),
             estimate.scores, float(np.clip(surprise, -_STEADY_SURPRISE, _STEADY_SURPRISE)), [],
         )  # fmt: skip
 
     def _from_every_bus(
-        self, memory: Memory, predicted: kalman.Prediction, reading: ScreenedReading,
-        report: FleetReport, tick: Tick,
-    ) -> _Findings:  # fmt: skip
+        self, memory: Memory, predicted: kalman.Prediction, reading: ScreenedReading, step: _Step
+    ) -> _Findings:
         memory = replace(memory, screening=reading.history)
-        found = self._estimate(memory, predicted, reading.usable.ravel(), report, tick)
+        found = self._estimate(memory, predicted, reading.usable.ravel(), step)
         estimate, states = found.posterior.estimate, self._kalman.states
         assert isinstance(estimate, kalman.KalmanEstimate)
-        rival = np.zeros(estimate.jump.shape)
+        others = estimate.others[:0]
         if reading.possible.any():
             believed = self._kalman.by_site(predicted.frame.power(estimate.memory.belief.mean))
             excess = np.where(reading.possible, reading.given - believed, 0.0)
-            rival = (states.by_block(excess) + states.by_block(excess, is_sgen=True)).T
+            others = (states.by_block(excess) + states.by_block(excess, is_sgen=True)).T[None]
         return found._replace(
-            posterior=KalmanPosterior(estimate, rival), doubts=list(reading.notes)
+            posterior=KalmanPosterior(estimate, others), doubts=list(reading.notes)
         )
 
     def _from_sensors(
-        self, memory: Memory, given: MeterReading, report: FleetReport, tick: Tick, table: Floats
+        self, memory: Memory, values: Floats, step: _Step, table: Floats
     ) -> _Findings:
-        channels = self._kalman.channels
+        channels, tick = self._kalman.channels, step.tick
         assert isinstance(channels, kalman.SensorChannels)
-        values = channels.values(given) * (np.nan if tick.note else 1)
-        found = self._estimate(
-            memory, self._predict(memory, report, tick, table), values, report, tick
-        )
+        values = values * (np.nan if tick.note else 1)
+        found = self._estimate(memory, self._predict(memory, step, table), values, step)
         estimate = found.posterior.estimate
         assert isinstance(estimate, kalman.KalmanEstimate)
         found.doubts.extend([tick.note] if tick.note else [])
         for chosen, words in (
             (estimate.faulty, "set aside as implausible or contradicting the others: {}"),
             (estimate.silent, "nothing usable has come from {} for too long"),
+            (estimate.frozen, "set aside as frozen, for it repeats its last value: {}"),
             (estimate.jumped, "the bound covers both sides of a jump at {}"),
         ):
             if chosen.any():
@@ -265,4 +284,8 @@ class Tracker:
                 )
         if remarks or memory.account.is_off:
             remarks.append(str(memory.account))
+        if isinstance(posterior, KalmanPosterior) and posterior.estimate.undecided.any():
+            assert isinstance(self.meters, kalman.SensorChannels)
+            names = self.meters.names(posterior.estimate.undecided)
+            remarks.append(f"the bound covers both directions of the flow at {names}")
         return tuple(remarks)

@@ -8,7 +8,6 @@ numbers. The imports below are what it offers.
 
 from pp_netsafe.utility.sampling.distribution import distribution_of, next_step
 from pp_netsafe.utility.sampling.layout import NextStepDistribution
-from pp_netsafe.utility.sampling.phases import mark_phases
 from pp_netsafe.utility.sampling.scenarios import (
     DrawBuffers,
     Scenarios,

@@ -22,13 +22,13 @@ from pp_netsafe.simd.lanes import (
 )
 from pp_netsafe.simd.random import F32, I16, I32, bits
 from pp_netsafe.utility.estimation import switch_chances
-from pp_netsafe.utility.sampling.words import PHASES, site_normals
 
 Ends = tuple[Lanes, Lanes]  # a value at the low and at the high end of a range
 # A device is on at the next step if its 15-bit draw is above the threshold of its mode now. Each
 # has a value for the low and for the high end of a range.
 THRESHOLDS = np.dtype([("if_on", "i2", (2,)), ("if_off", "i2", (2,))])
 _DEVICES_AT_ONCE = 2**14  # so that their counts fit in 16 bits
+_MOST_OF_MANY = 3.0  # deviations. A sum of ratings gets further only through one outlying device.
 
 
 @inlined
@@ -85,6 +85,44 @@ def switch_devices(
 
 
 @inlined
+def switch_unplaced(
+    labels: Lanes, words: Ints, site: Records, first_shared: int, placed: Lanes, n_on: Lanes,
+    n_placed: Lanes, thresholds: Records,
+) -> Ends:  # fmt: skip
+    """Count the devices of unknown phase that are on next, on this record's phase.
+
+    Of the `n_on` that are on now, `n_placed` are known to be on some phase, and `placed` on this
+    one. Each of the others draws its phase, by words that the three phases' records share.
+    """
+    low = high = filled(placed, 0)
+    for device in range(site.n):
+        own = viewed(bits(labels, words[np.uint64(site.first_device + device)]), I32) & 0x7FFF
+        word = bits(labels, words[np.uint64(first_shared + device)])
+        phase, shared = viewed(word >> 16, I32), viewed(word, I32) & 0x7FFF
+        # A device that is elsewhere gets a draw below every threshold.
+        here = where(
+            phase >= site.phase_range[0], where(phase < site.phase_range[1], shared, -1), -1
+        )
+        draws = where(placed > device, own, where(n_placed > device, -1, here))
+        low = _switched(low, draws, n_on > device, thresholds.if_on[0], thresholds.if_off[0])
+        high = _switched(high, draws, n_on > device, thresholds.if_on[1], thresholds.if_off[1])
+    return low, high
+
+
+@inlined
+def which_are_on(site: Records, word: Lanes) -> Lanes:
+    """Return by how many deviations the devices that are on differ from the mean rating, in sum.
+
+    The utility knows only the mean and the deviation of the ratings, and a few devices are far from
+    normal. So each tail is the heaviest that any ratings can have: P(Z ≥ z) = 1 / (1 + z²) from
+    z = 1 (Cantelli), up to z = √(n − 1) (Samuelson).
+    """
+    uniform = (converted(word >> 1, F32) + 0.5) * 2.0**-31
+    size = smaller(root(magnitude(2 / uniform - 1)), site.most_apart)
+    return where((word & 1) == 1, size, 0 - size)
+
+
+@inlined
 def fleet_power(site: Records, count: Lanes, which: Lanes) -> tuple[Lanes, Lanes]:
     """Return the p and q of `count` devices. The paper's equation (5) is count·p̄ and count·q̄.
 
@@ -92,22 +130,9 @@ def fleet_power(site: Records, count: Lanes, which: Lanes) -> tuple[Lanes, Lanes
     monotone in the count.
     """
     on = converted(count, F32)
-    noise = which * root(on * (site.n - on) * site.per_pair)
+    std = root(on * (site.n - on) * site.per_pair)
+    reach = larger(_MOST_OF_MANY * std, site.most_apart)
+    noise = smaller(larger(which * std, 0 - reach), reach)
     p = on * site.rated[0] + noise * site.rated_std[0]
     q = on * site.rated[1] + noise * site.rated_std[1]
     return smaller(larger(p, 0), site.all_on[0]), smaller(larger(q, 0), site.all_on[1])
-
-
-@inlined
-def phase_noise(site: Records, labels: Lanes, words: Ints, now: Ends, counts: Ends) -> Ends:
-    """Return the sum and the gap of the two ends of the p that devices of unknown phase add.
-
-    It grows as the square root of the change in the count, which is not monotone in the command.
-    """
-    first, second = site_normals(labels, words, site.phase_pair - 1, PHASES)
-    noise = site.phase_std[0] * first + site.phase_std[1] * second
-    low = smaller(counts[0], counts[1]) - larger(now[0], now[1]) * site.phases_read
-    high = larger(counts[0], counts[1]) - smaller(now[0], now[1]) * site.phases_read
-    least = root(converted(larger(larger(low, 0 - high), 0), F32))
-    most = root(converted(larger(high, 0 - low), F32))
-    return (least + most) * noise, (most - least) * magnitude(noise)

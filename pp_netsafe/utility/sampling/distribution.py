@@ -15,7 +15,7 @@ from pp_netsafe.utility.estimation import (
 )
 from pp_netsafe.utility.sampling.joint import joint_distribution
 from pp_netsafe.utility.sampling.layout import NextStepDistribution, lay_out
-from pp_netsafe.utility.sampling.phases import mark_phases
+from pp_netsafe.utility.sampling.phases import with_phases
 
 MOST_LOAD, LEAST_LOAD = 1, -1  # the two sides to which a doubt can be taken
 _EFFECT = np.array([[1], [-1], [-1], [1]])  # of each of SHARES on the next step's load
@@ -23,26 +23,18 @@ _WORST_TAIL = 1e-4  # an unread site is taken at this quantile
 
 
 def next_step(
-    sites: Sites,
-    count_filter: CountFilter,
-    update: StateUpdate,
-    source_std_pu: float,
-    *,
-    is_metered: bool,
+    sites: Sites, count_filter: CountFilter, update: StateUpdate, source_std_pu: float
 ) -> tuple[NextStepDistribution, NextStepDistribution]:
     """Return the distribution with every doubt at the least load, and with it at the most.
 
-    Without a doubt, both are the same object. `is_metered` says whether every site has a meter.
+    Without a doubt, both are the same object.
     """
     memory, posterior = update.memory, update.posterior
     if isinstance(posterior, KalmanPosterior):
         states = posterior.estimate.states
-        joint, rival = (
-            joint_distribution(sites, posterior, update.next_table),
-            posterior.rival[: states.n_buses],
-        )
-        mark_phases(joint.sites, sites, states.block_of_site, is_metered=is_metered)
-        doubtful = rival.any()
+        joint, group = joint_distribution(sites, posterior, update.next_table)
+        others = posterior.others[:, : states.n_buses]
+        doubtful = others.any()
     else:
         doubtful = posterior.reading.unread.any() or posterior.estimate.unexplained.any()
 
@@ -52,10 +44,9 @@ def next_step(
         if memory.watchdog.distrust:  # keep only the claims that make this side worse
             shares = shares * (side * _EFFECT > 0)
         if isinstance(posterior, KalmanPosterior):
-            excess = side * np.maximum(side * rival, 0) @ [1, 1j]
+            excess = side * (side * others).max(axis=0, initial=0) @ [1, 1j]
             fixed = joint.fixed + sum_at(sites.node[states.first_site], excess, len(joint.fixed))
-            shares = states.by_block(shares)[:, : states.n_loads].copy()
-            return joint._replace(shares=shares, fixed=fixed)
+            return joint._replace(shares=np.ascontiguousarray(shares[:, group]), fixed=fixed)
         belief, offset = posterior.estimate.belief, None
         if doubtful:
             belief, offset = assume_worst(sites, count_filter, posterior, side)
@@ -64,7 +55,6 @@ def next_step(
             coupling=posterior.estimate.coupling, offset=offset,
             forgotten=posterior.reading.unmetered,
         )  # fmt: skip
-        mark_phases(found.sites, sites, np.arange(len(sites)), is_metered=is_metered)
         return with_sources(found, sites, source_std_pu) if source_std_pu else found
 
     high = on_side(MOST_LOAD)
@@ -81,6 +71,7 @@ def with_sources(found: NextStepDistribution, sites: Sites, std_pu: float) -> Ne
         len(found.outcomes) + 1,
     )
     more["first_outcome"], more["owner"] = len(found.outcomes), len(found.sites) + np.arange(size)
+    more["picker"] = more["owner"]
     curves["p"] = np.outer(std_pu / abs(sites.grid.topology.source_pu), SCORES)
     return found._replace(
         sites=np.append(found.sites, more),
@@ -108,13 +99,16 @@ def distribution_of(
     """
     keep = np.full(len(sites), dependence.persistence) * np.logical_not(forgotten)
     laid_out = lay_out(
-        count_filter.meters, sites.node, belief, table, keep, np.full(len(sites), coupling),
-        float(dependence.correlation), float(dependence.pq_correlation),
+        count_filter.groups, sites.groups.site, sites.node, belief, table, keep,
+        np.full(len(sites), coupling), float(dependence.correlation),
+        float(dependence.pq_correlation),
     )  # fmt: skip
+    laid_out[0]["picker"] = sites.twin[sites.groups.site]
     fixed = sites.fixed
     if offset is not None:
         fixed = fixed + sum_at(sites.node, offset[0] + 1j * offset[1], len(fixed))
-    return NextStepDistribution(*laid_out, shares, fixed)
+    found = NextStepDistribution(*laid_out, shares, fixed)
+    return with_phases(found, sites.groups, np.arange(len(sites.groups)))
 
 
 def assume_worst(
@@ -129,12 +123,18 @@ def assume_worst(
     """
     belief, unexplained, table = update.estimate.belief, update.estimate.unexplained, update.table
     power, unread, possible = update.reading.given, update.reading.unread, update.reading.possible
-    first, site_of_row = count_filter.meters["first"], count_filter.site_of_row
-    below = np.cumsum(belief[:, 0]) - belief[:, 0]
-    below -= below[first][site_of_row]  # the chance of a lower count at the same site
-    lower = below + belief[:, 0] <= _WORST_TAIL if side == LEAST_LOAD else below < 1 - _WORST_TAIL
-    count = np.add.reduceat(lower.astype(int), first) - (side == MOST_LOAD)
-    count = np.where(unexplained, sites.n_devices * (side == MOST_LOAD), count)
+    first, site_of_row = count_filter.sites["first"], count_filter.site_of_row
+    groups = count_filter.groups
+    chances, start = (
+        count_filter.count_chances(belief),
+        np.cumsum(groups["n"] + 1) - groups["n"] - 1,
+    )
+    below = np.cumsum(chances) - chances
+    below -= below[start].repeat(groups["n"] + 1)  # the chance of a lower count in the same group
+    lower = below + chances <= _WORST_TAIL if side == LEAST_LOAD else below < 1 - _WORST_TAIL
+    count = np.add.reduceat(lower.astype(int), start) - (side == MOST_LOAD)
+    count = np.where(unexplained[sites.groups.site], groups["n"] * (side == MOST_LOAD), count)
+    row = first + np.bincount(sites.groups.site, count * groups["stride"]).astype(int)
 
     reach = -special.ndtri(_WORST_TAIL)
     moments = np.add.reduceat(belief, first).T
@@ -145,9 +145,9 @@ def assume_worst(
 
     doubtful = unread | unexplained
     worst = np.where(doubtful[site_of_row, None], 0.0, belief)
-    worst[(first + count)[doubtful]] = np.vstack([np.ones(len(sites)), score, score**2]).T[doubtful]
+    worst[row[doubtful]] = np.vstack([np.ones(len(sites)), score, score**2]).T[doubtful]
     knot = np.abs(score[..., None] - SCORES).argmin(axis=2)
     load = np.take_along_axis(table, knot[..., None], axis=2)[..., 0]
     load = np.where(possible, table[..., len(SCORES) // 2], load)
-    excess = side * np.maximum(side * (power - count * sites.rated - load), 0.0)
+    excess = side * np.maximum(side * (power - count_filter.states["power"][row].T - load), 0.0)
     return worst, np.where(unexplained | possible, excess, 0.0)

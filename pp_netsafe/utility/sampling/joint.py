@@ -1,13 +1,14 @@
 """The next step's distribution from the Kalman filter's joint posterior.
 
-Each bus has three normal variables: its next p, its next q and its on-count now. With Λ the
-Cholesky factor of their own covariance, and Q·diag(λ)·Qᵀ the whitened low-rank part, a draw is
+Each bus has a few normal variables: its next p, its next q and its groups' on-counts now. With Λ
+the Cholesky factor of their own covariance, and Q·diag(λ)·Qᵀ the whitened low-rank part, a draw is
 
     mean + Λ·(z + Q·diag(√(1 + λ) − 1)·Qᵀ·z),    z standard normal.
 
 So a scenario keeps what a sensor has said about a sum of buses. Each variable is then read as a
-score. That of the count picks from a distribution over whole numbers with the same mean and about
-the same variance, and that of the load takes on the model's skew, so small buses keep their tails.
+score. That of a count picks from a distribution over whole numbers with the same mean and about the
+same variance, and that of the load takes on the model's skew, so small buses keep their tails.
+Where a meter has fixed the sum of the two, the load makes up for the rounding of the count.
 """
 
 import math
@@ -15,11 +16,11 @@ import math
 import numpy as np
 from scipy import special
 
-from pp_netsafe.common.arrays import Floats, Records
+from pp_netsafe.common.arrays import Floats, Ints, Records
 from pp_netsafe.loads import SCORES, Sites
 from pp_netsafe.simd.compiled import kernel
 from pp_netsafe.simd.lanes import larger, smaller
-from pp_netsafe.utility.estimation import METER, WEIGHTS, KalmanPosterior, eigenpairs
+from pp_netsafe.utility.estimation import GROUP, WEIGHTS, KalmanPosterior, eigenpairs
 from pp_netsafe.utility.sampling.layout import (
     LOADING,
     MAX_FACTORS,
@@ -28,7 +29,7 @@ from pp_netsafe.utility.sampling.layout import (
     NextStepDistribution,
     lay_out,
 )
-from pp_netsafe.utility.sampling.phases import pooled_counts
+from pp_netsafe.utility.sampling.phases import with_phases
 
 _LEAST_NARROWING = 0.02  # of a direction's variance. One that is narrowed less is left wide.
 _LEAST_COUNT_VARIANCE = 0.05
@@ -37,53 +38,93 @@ _MOST_SKEW = 0.7  # of the model's: the error of its mean has none
 
 def joint_distribution(
     sites: Sites, posterior: KalmanPosterior, table: Floats
-) -> NextStepDistribution:
-    """Return the distribution with one site for each bus and each source, and no switching."""
-    states = posterior.estimate.states
-    belief, size = posterior.estimate.ahead(table), states.n_loads
+) -> tuple[NextStepDistribution, Ints]:
+    """Return the distribution without switching, and the group that each record has, or -1.
+
+    There is a record for each bus and each source, and then for each bus's further groups.
+    """
+    estimate, states = posterior.estimate, posterior.estimate.states
+    belief, size = estimate.ahead(table), states.n_loads
     mean, own = belief.mean[:size], belief.own[:size].copy()
     # A source cannot take a range of values, so a doubt about one widens it instead.
-    own[states.sources, 0, 0] += posterior.rival[states.sources, 0] ** 2
+    own[states.sources, 0, 0] += (posterior.others[:, states.sources, 0] ** 2).max(0, initial=0)
     diagonal = np.einsum("bii->bi", own)
     diagonal += 1e-6 * diagonal + 1e-18
     root = np.linalg.cholesky(own)
-    whitened = (np.linalg.inv(root) @ belief.factors[:size]).reshape(3 * size, -1)
+    whitened = (np.linalg.inv(root) @ belief.factors[:size]).reshape(diagonal.size, -1)
     values, mixing = eigenpairs(
         whitened.T @ whitened, belief.weights, MAX_FACTORS, _LEAST_NARROWING
     )
-    values, loadings = np.maximum(values, -1), (whitened @ mixing).reshape(size, 3, -1)
-    std = np.sqrt(np.maximum(diagonal + (root @ loadings) ** 2 @ values, 1e-6 * diagonal))
+    values, loadings = np.maximum(values, -1), (whitened @ mixing).reshape(*diagonal.shape, -1)
+    # The covariance of each block's corrected normals, which `root` turns into its variables.
+    inner = (1 + 1e-6) * np.eye(diagonal.shape[1]) + loadings * values @ loadings.swapaxes(1, 2)
 
-    meters = np.zeros(size, METER)
-    meters["n"] = n = states.n_devices[:size]
-    meters["first"] = np.cumsum(n + 1) - n - 1
-    meters["rated"], meters["rated_std"] = states.rated.T[:size], states.rated_std.T[:size]
-    edge = np.minimum(std[:, 2], n) / 4
-    count = np.clip(pooled_counts(mean[:, 2], sites, states.block_of_site), edge, n - edge)
-    load = mean[:, :2] + (mean[:, 2] - count)[:, None] * meters["rated"]
+    n, rated = states.n_devices[:size], states.rated[:, :size].swapaxes(0, 1)
+    of_counts = root[:, 2:]
+    with_counts = root @ inner @ of_counts.swapaxes(1, 2)
+    count_std = np.sqrt(np.einsum("bii->bi", with_counts[:, 2:]))
+    count = _within(mean[:, 2:], count_std, n)
+    slope = _load_per_count(with_counts, rated)
+    load = mean[:, :2] + ((mean[:, None, 2:] - count[:, None]) * rated).sum(axis=2)
+    of_load = root[:, :2] - slope @ of_counts
+    load_std = np.sqrt((of_load @ inner * of_load).sum(axis=2))
+    load -= (slope * count[:, None]).sum(axis=2)
     by_block = [
         states.by_block(np.sort(table).swapaxes(1, 2), is_sgen) for is_sgen in (False, True)
     ]
-    curves = _curves(np.add(*by_block).swapaxes(1, 2)[:, :size], load.T, std[:, :2].T)
+    curves = _curves(np.add(*by_block).swapaxes(1, 2)[:, :size], load.T, load_std.T)
+
+    more_blocks, more_slots = np.nonzero(n[:, 1:])
+    block = np.append(np.arange(size), more_blocks)
+    slot = np.append(np.zeros(size, int), more_slots + 1)
+    groups, group = np.zeros(len(block), GROUP), states.group[block, slot]
+    groups["n"], groups["n_rows"], groups["stride"] = n[block, slot], n[block, slot] + 1, 1
+    groups["first"] = np.cumsum(groups["n_rows"]) - groups["n_rows"]
+    groups["rated"] = rated[block, :, slot]
+    groups["rated_std"] = sites.groups.rated_std.T[group] * (group >= 0)[:, None]
     node, none = np.append(sites.node[states.first_site], sites.source_inputs), np.zeros(size)
-    chances = np.zeros((size + int(n.sum()), 5))
-    _count_chances(meters, count, std[:, 2] ** 2, chances)
-    laid_out, outcomes, curves = lay_out(meters, node, chances, curves, none, none, 0.0, 0.0)
-    weights = root / std[..., None]
-    laid_out["own_p"], laid_out["count_weights"] = weights[:, 0, 0], weights[:, 2]
-    laid_out["tied_q"], laid_out["own_q"] = weights[:, 1, :2].T
+    chances = np.zeros((groups["n_rows"].sum(), 5))
+    _count_chances(groups, count[block, slot], count_std[block, slot] ** 2, chances)
+    records, outcomes, curves = lay_out(groups, block, node, chances, curves, none, none, 0.0, 0.0)
+    records["per_now"] = slope[block, :, slot]
     below = special.ndtri(outcomes["below"] / N_PICKS) * PICKS_PER_SCORE + N_PICKS // 2
     outcomes["below"] = np.clip(below, 0, N_PICKS)
+
+    members = np.repeat(np.arange(size, dtype="i4")[:, None], n.shape[1], axis=1)
+    members[block, slot] = np.arange(len(block))
+    of_scores = (of_load / load_std[..., None])[block], (of_counts / count_std[..., None])[block]
+    weights = np.concatenate([of_scores[0], of_scores[1][np.arange(len(block)), slot, None]], 1)
     even = len(values) + len(values) % 2
-    gains, columns = np.zeros(even, "f4"), np.zeros((size, even, 3), "f4")
-    gains[: len(values)], columns[:, : len(values)] = (
-        np.sqrt(1 + values) - 1,
-        loadings.swapaxes(1, 2),
-    )
-    return NextStepDistribution(
-        laid_out, outcomes, curves, np.zeros((4, size)), sites.fixed, True,
-        columns.view(LOADING)[..., 0], gains,
+    gains, columns = np.zeros(even, "f4"), np.zeros((len(block), even, 3), "f4")
+    gains[: len(values)] = np.sqrt(1 + values) - 1
+    columns[:size, : len(values), :2] = loadings[:, :2].swapaxes(1, 2)
+    columns[:, : len(values), 2] = loadings[block, 2 + slot]
+    found = NextStepDistribution(
+        records, outcomes, curves, np.zeros((4, len(block))), sites.fixed, True,
+        columns.view(LOADING)[..., 0], gains, members[block], weights.astype("f4"),
     )  # fmt: skip
+    if not sites.three_phase:
+        return found, group
+    place, n_off = np.zeros(len(sites.groups) + 1, int), np.zeros(len(sites.groups) + 1)
+    place[group] = np.arange(len(block))
+    if len(states.phase_slots):
+        n_off[group] = _within(*estimate.n_off(), states.n_devices)[block, slot]
+    return with_phases(found, sites.groups, place, n_off), group
+
+
+def _within(mean: Floats, std: Floats, n: Floats) -> Floats:
+    """Return the mean of a number that lies between 0 and `n`. An unsure one is not at an end."""
+    edge = np.minimum(std, n) / 4
+    return np.clip(mean, edge, n - edge)
+
+
+def _load_per_count(with_counts: Floats, rated: Floats) -> Floats:
+    """Return the regression of the load's p and q on the counts: (blocks, 2, slots).
+
+    It is kept between minus one device's rating, where a meter has fixed their sum, and zero.
+    """
+    slope = np.linalg.solve(with_counts[:, 2:], with_counts[:, :2].swapaxes(1, 2))
+    return np.clip(slope.swapaxes(1, 2), -rated, 0)
 
 
 def _curves(table: Floats, mean: Floats, std: Floats) -> Floats:
@@ -98,14 +139,14 @@ def _curves(table: Floats, mean: Floats, std: Floats) -> Floats:
 
 
 @kernel
-def _count_chances(meters: Records, mean: Floats, variance: Floats, belief: Floats) -> None:
+def _count_chances(groups: Records, mean: Floats, variance: Floats, belief: Floats) -> None:
     """Fill a zeroed belief, as in `counts`, to have each count's mean and about its variance.
 
     It is a binomial distribution raised to a power, which narrows or widens it, and then tilted
     until its mean is right (Conway and Maxwell's binomial).
     """
-    for index in range(len(meters)):
-        n, rows = meters[index].n, belief[meters[index].first :]
+    for index in range(len(groups)):
+        n, rows = groups[index].n, belief[groups[index].first :]
         share = smaller(1 - 1e-6, larger(1e-6, mean[index] / larger(1, n)))
         power = smaller(
             1e6, n * share * (1 - share) / larger(_LEAST_COUNT_VARIANCE, variance[index])

@@ -1,4 +1,7 @@
-"""The next step's distribution, laid out as the records that the compiled draw reads."""
+"""The next step's distribution, laid out as the records that the compiled draw reads.
+
+There is one record for each group of devices. That of a site's first group has the site's load too.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,6 +24,8 @@ SITE = np.dtype(
         ("rated_std", "f4", (2,)),
         ("all_on", "f4", (2,)),
         ("per_pair", "f4"),  # 1 / (n − 1)
+        ("most_apart", "f4"),  # √(n − 1): no rating is further from the mean, in deviations
+        ("per_now", "f4", (2,)),  # by how much the next load goes with each device that is on now
         # The weights in the next scores: of the draws that all loads or all generators share, of
         # the site's first draw in p and in q, and of its second in q.
         ("with_load", "f4"),
@@ -32,13 +37,12 @@ SITE = np.dtype(
         # and the bits of that draw to flip.
         ("joins", "i4"),
         ("mirror", "i4"),
-        ("count_weights", "f4", (3,)),  # if joint: of its three draws, in the count's score
-        # As `phases` sets them: the first site that has the same devices, and the pair of normals
-        # that spreads those of unknown phase, counted from 1 with 0 for none.
+        ("picker", "i4"),  # the record whose random word picks the counts now
+        # As `phases` sets them. The owner is the first record that has the same devices. A device
+        # of unknown phase is on this one if its 16-bit draw is in a range, else empty.
         ("owner", "i4"),
-        ("phase_pair", "i4"),
-        ("phase_std", "f4", (2,)),  # the weights of that pair in one device's p
-        ("phases_read", "i4"),  # 1 if it is known where those that are on now draw their power
+        ("phase_range", "i4", (2,)),
+        ("phase_records", "i4", (3,)),
     ]
 )
 # A count that a site may have now, the chance of a lower one in units of 1 / N_PICKS, and the
@@ -65,38 +69,47 @@ class NextStepDistribution(NamedTuple):
     is_joint: bool = False
     loadings: Records = np.zeros((0, 0), LOADING)  # (sites, factors)
     gains: Floats = np.zeros(0, "f4")  # (factors,) an even number of them
+    # The scores of p, q and the count then weigh the draws of all the records of the same site:
+    # the first and second of its first record, and the third of each.
+    members: Ints = np.zeros((0, 0), "i4")  # (sites, slots)
+    mixing: Floats = np.zeros((0, 0, 0), "f4")  # (sites, 3, 2 + slots)
+    has_unknown_phases: bool = False
 
 
 def lay_out(
-    meters: Records, node: Ints, belief: Floats, table: Floats, keep: Floats, coupling: Floats,
-    correlation: float, tie: float,
+    groups: Records, site: Ints, node: Ints, belief: Floats, table: Floats, keep: Floats,
+    coupling: Floats, correlation: float, tie: float,
 ) -> tuple[Records, Records, Records]:  # fmt: skip
-    """Return the sites, outcomes and curves of a belief whose scores persist by `keep`.
+    """Return the records, outcomes and curves of a belief whose scores persist by `keep`.
 
-    `coupling` is each count's correlation with the error that all share; `tie` is that of q with p.
+    `groups` and `belief` are as in `counts`, and each group is at a `site`. By site, `coupling` is
+    the counts' correlation with the error that all share. `tie` is that of q with p.
     """
-    sites, outcomes = np.zeros(len(meters), SITE), np.empty(len(belief), OUTCOME)
-    size = _fill(meters, node, belief, keep, coupling, correlation, tie, sites, outcomes)
-    curves = np.ascontiguousarray(table.swapaxes(0, 1), "f4").reshape(len(sites), -1)
-    return sites, outcomes[:size], curves.view(CURVES)[:, 0]
+    records, outcomes = np.zeros(len(groups), SITE), np.empty(groups["n_rows"].sum(), OUTCOME)
+    size = _fill(
+        groups, node[site], belief, keep[site], coupling[site], correlation, tie, records, outcomes
+    )
+    records["picker"], curves = site, np.zeros((len(groups), 2, len(SCORES)), "f4")
+    curves[: table.shape[1]] = table.swapaxes(0, 1)
+    return records, outcomes[:size], curves.reshape(len(groups), -1).view(CURVES)[:, 0]
 
 
 @kernel
 def _fill(
-    meters: Records, node: Ints, belief: Floats, keep: Floats, coupling: Floats,
+    groups: Records, node: Ints, belief: Floats, keep: Floats, coupling: Floats,
     correlation: float, tie: float, sites: Records, outcomes: Records,
 ) -> int:  # fmt: skip
-    """Fill the sites and their outcomes, and return the number of those."""
-    size = 0
+    """Fill the records and their outcomes, and return the number of those."""
+    size = n_words = 0
     for index in range(len(sites)):
-        site, meter, fresh = sites[index], meters[index], 1 - keep[index] ** 2
+        site, meter, fresh = sites[index], groups[index], 1 - keep[index] ** 2
         site.first_outcome, below, doubt_p, doubt_q = size, 0.0, 0.0, 0.0
-        for count in range(meter.n + 1):
-            row = meter.first + count
+        for row in range(meter.first, meter.first + meter.n_rows):
             mass, z_p, z_q = belief[row, 0], belief[row, 1], belief[row, 2]
             if mass > 0 and below + mass > _TAIL and below < 1 - _TAIL:
                 outcome, size = outcomes[size], size + 1
-                outcome.below, outcome.count = int(below * N_PICKS + 0.5), count
+                outcome.below = int(below * N_PICKS + 0.5)
+                outcome.count = (row - meter.first) // meter.stride % (meter.n + 1)
                 outcome.score[0], outcome.score[1] = (
                     keep[index] * z_p / mass,
                     keep[index] * z_q / mass,
@@ -105,7 +118,8 @@ def _fill(
                 doubt_q += belief[row, 4] - z_q**2 / mass
             below += mass
         site.node, site.n, site.stop_outcome = node[index], meter.n, size
-        site.first_device, site.owner = meter.first, index
+        site.first_device, site.owner, n_words = n_words, index, n_words + meter.n + 1
+        site.most_apart = math.sqrt(larger(meter.n - 1, 1))
         site.per_pair = 1 / larger(meter.n - 1, 1)
         for part in range(2):
             site.rated[part], site.rated_std[part] = meter.rated[part], meter.rated_std[part]

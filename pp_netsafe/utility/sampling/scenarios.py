@@ -4,7 +4,8 @@ One scenario is one pass through the paper's Section IV-B. At each site it draws
 from the posterior (13), the next uncontrolled load, the switching (6, 7) that gives the next
 on-count (8), and the fleet's power (5). Each of those is a loop of its own over the sites, short
 enough for its values to stay in the processor's registers. The sites take their turns in tiles,
-which stay in its cache from one loop to the next.
+which stay in its cache from one loop to the next. A group of unknown phase reads the counts of two
+other sites, so a net with one is a single tile.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ from pp_netsafe.simd.lanes import (
     viewed,
     where,
 )
-from pp_netsafe.simd.random import F32, I32, bell, keyed
+from pp_netsafe.simd.random import F32, I32, keyed
 from pp_netsafe.utility.sampling import devices, factors
 from pp_netsafe.utility.sampling.layout import COIN_BITS, MAX_FACTORS, NextStepDistribution
 from pp_netsafe.utility.sampling.words import (
@@ -58,8 +59,8 @@ class DrawBuffers(NamedTuple):
 
     labels: Records  # (1,)
     own: Records  # (sites,) each one's own three normals, and the bits that pick its count
-    # (_TILE,) the on-count `now`, the next `count`, and the next uncontrolled `p` and `q`, at the
-    # two ends of their ranges. Without a doubt, `low` has only its `count`.
+    # (sites,) for one tile: the on-count `now`, the next `count`, and the next uncontrolled `p` and
+    # `q`, at the two ends of their ranges. Without a doubt, `low` has only its `count`.
     low: Records
     high: Records
     factors: Records  # (MAX_FACTORS,)
@@ -72,7 +73,7 @@ def new_draw_buffers(n_sites: int, *, is_single: bool) -> DrawBuffers:
     def rows(size: int, **fields: str) -> Records:
         return lane_records(size, fields, is_single=is_single)
 
-    low, high = (rows(_TILE, now="i4", count="i4", p="f4", q="f4") for _ in range(2))
+    low, high = (rows(n_sites, now="i4", count="i4", p="f4", q="f4") for _ in range(2))
     return DrawBuffers(
         rows(1, value="u4"), rows(n_sites, first="f4", second="f4", third="f4", pick="u4"),
         low, high, rows(MAX_FACTORS, value="f4"), np.zeros(n_sites, devices.THRESHOLDS),
@@ -92,15 +93,15 @@ def _draw_own(
 ) -> None:
     """Draw the own numbers of `sites`, the first of which has the index `offset`.
 
-    Sites that have the same devices pick their counts alike, unless `is_joint`: the factors need a
-    site's three normals to be its own.
+    The groups of one site pick their counts together, and so do sites that have the same devices.
+    But if `is_joint`, the factors need a record's three normals to be its own.
     """
     for index in range(len(sites)):
-        row, owner = own[index], offset + index if is_joint else sites[index].owner
+        row, picker = own[index], offset + index if is_joint else sites[index].picker
         first, second = site_normals(labels, words, offset + index, LOAD)
         store(row.first, first)
         store(row.second, second)
-        store(row.pick, site_bits(labels, words, owner, PICK))
+        store(row.pick, site_bits(labels, words, picker, PICK))
 
 
 @inlined
@@ -150,21 +151,37 @@ def _draw_loads(
         store(row.q, q + shared + site.tied_q * first + site.own_q * load(own[index].second))
     for index in range(len(sites)):
         row, curve = drawn[index], curves[index]
-        store(row.p, _read_curve(curve.p, load(row.p)))
-        store(row.q, _read_curve(curve.q, load(row.q)))
+        now, per_now = converted(load(row.now), F32), sites[index].per_now
+        store(row.p, _read_curve(curve.p, load(row.p)) + now * per_now[0])
+        store(row.q, _read_curve(curve.q, load(row.q)) + now * per_now[1])
 
 
 @kernel
 def _draw_counts(
-    sites: Records, thresholds: Records, labels: Lanes, words: Ints, least: Records, low: Records,
-    high: Records,
+    sites: Records, thresholds: Records, labels: Lanes, words: Ints, is_joint: bool,
+    least: Records, low: Records, high: Records,
 ) -> None:  # fmt: skip
-    """Draw each site's next on-count, at both ends. `words` are those of the devices."""
+    """Draw each site's next on-count, at both ends. `words` are those of the devices.
+
+    Where the phases are unknown, a joint distribution has the count on each. Any other has only
+    their total, in all three records.
+    """
     for index in range(len(sites)):
         site, now = sites[index], (load(least[index].now), load(high[index].now))
-        fewest, most = devices.switch_devices(
-            labels, words, site.first_device, site.n, now, thresholds[index]
-        )
+        if site.phase_range[1]:
+            placed, n_on, n_placed = filled(now[1], 0), now[1], filled(now[1], 0)
+            if is_joint:
+                for phase in range(3):
+                    n_placed += load(high[site.phase_records[phase]].now)
+                placed, n_on = now[1], n_placed
+            fewest, most = devices.switch_unplaced(
+                labels, words, site, sites[site.owner].first_device, placed, n_on, n_placed,
+                thresholds[index],
+            )  # fmt: skip
+        else:
+            fewest, most = devices.switch_devices(
+                labels, words, site.first_device, site.n, now, thresholds[index]
+            )
         store(low[index].count, fewest)
         store(high[index].count, most)
 
@@ -201,17 +218,12 @@ def _add_sites(
         width_p, width_q = magnitude(high_p - low_p), magnitude(high_q - low_q)
         if site.n:
             counts = load(low[index].count), load(above.count)
-            which = bell(site_bits(labels, words, site.owner, WHICH))
+            which = devices.which_are_on(site, site_bits(labels, words, site.owner, WHICH))
             low_p, low_q = devices.fleet_power(site, counts[0], which)
             high_p, high_q = devices.fleet_power(site, counts[1], which)
             p, q = p + low_p + high_p, q + low_q + high_q
             width_p += magnitude(high_p - low_p)
             width_q += magnitude(high_q - low_q)
-            if site.phase_pair:
-                now, q_per_p = (load(below.now), load(above.now)), site.rated[1] / site.rated[0]
-                both, width = devices.phase_noise(site, labels, words, now, counts)
-                p, q = p + both, q + both * q_per_p
-                width_p, width_q = width_p + width, width_q + width * q_per_p
         _add(block[site.node], 0.5 * p, 0.5 * q)
         _add(spread[site.node], 0.5 * width_p, 0.5 * width_q)
 
@@ -231,15 +243,18 @@ def draw_block(
     of_devices = words[first_device_word(len(high.sites)) :]
     if high.is_joint:
         _draw_own(high.sites, 0, True, labels, words, buffers.own)
-        factors.correct(high.sites, high.loadings, high.gains, buffers.own, buffers.factors)
+        factors.correct(high.loadings, high.gains, buffers.own, buffers.factors)
+        factors.mix(high.members, high.mixing, buffers.own)
     _set_fixed(low.fixed, high.fixed, block, spread)
-    for first in range(0, len(high.sites), _TILE):
-        tile = slice(first, first + _TILE)
+    size = len(high.sites) if high.has_unknown_phases else _TILE
+    for first in range(0, len(high.sites), size):
+        tile = slice(first, first + size)
         sites, own = high.sites[tile], buffers.own[first * high.is_joint :]
         if not high.is_joint:
             _draw_own(sites, first, False, labels, words, own)
         _draw_loads(sites, high.outcomes, high.curves[tile], labels, words, own, above)
         if scenarios.is_doubtful:
             _draw_loads(low.sites[tile], low.outcomes, low.curves[tile], labels, words, own, below)
-        _draw_counts(sites, buffers.thresholds[tile], labels, of_devices, least, below, above)
+        thresholds = buffers.thresholds[tile]
+        _draw_counts(sites, thresholds, labels, of_devices, high.is_joint, least, below, above)
         _add_sites(sites, labels, words, least, below, above, block, spread)

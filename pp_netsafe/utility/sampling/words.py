@@ -14,9 +14,8 @@ from pp_netsafe.simd.compiled import inlined
 from pp_netsafe.simd.lanes import Lanes
 from pp_netsafe.simd.random import U32, bits, mixed, normals
 
-# A site has two words for its load, one for its count now, one for which of its devices are on, and
-# two for the devices of unknown phase.
-LOAD, PICK, WHICH, PHASES, _PER_SITE = 0, 2, 3, 4, 6
+# A site has two words for its load, one for its count now, and one for which of its devices are on.
+LOAD, PICK, WHICH, _PER_SITE = 0, 2, 3, 4
 SHARED = -1  # in place of a site
 
 

@@ -34,12 +34,12 @@ def transition(n, on, off):
 
 @given(st.integers(1, 30), st.floats(0, 1), st.floats(0, 1), st.sampled_from([-1, -0.3, 0, 0.6, 1]))
 def test_counts_move_as_two_binomials(n, w_on, w_off, command):
-    meters = np.zeros(1, counts.METER)
-    meters["n"] = n
+    groups = np.zeros(1, counts.GROUP)
+    groups["n"], groups["n_rows"], groups["stride"] = n, n + 1, 1
     prior = np.random.default_rng(n).dirichlet(np.ones(n + 1))
     shares = np.array([[w_on], [w_off], [0.0], [0.0]])
     moved = np.outer(prior, [1.0, 0, 0, 1, 1])
-    counts.move_counts(meters, moved, shares, float(command), np.empty_like(moved))
+    counts.move_counts(groups, moved, shares, float(command), *np.empty((2, n + 1, 5)))
     on, off = w_on + (1 - w_on) * max(command, 0), w_off + (1 - w_off) * max(-command, 0)
     assert moved[:, 0] == pytest.approx(
         prior @ transition(n, round(on, 12), round(off, 12)), abs=1e-6

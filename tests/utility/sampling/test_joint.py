@@ -35,7 +35,7 @@ def drawn_and_believed(rows, source_std_pu):
     draws = np.hstack([p[:, 1:9], q[:, 1:9], p[:, 9:10]]).T
 
     estimate = update.posterior.estimate
-    belief, rated = estimate.ahead(update.next_table), estimate.states.rated
+    belief, rated = estimate.ahead(update.next_table), estimate.states.rated[..., 0]
     factors = belief.factors.reshape(belief.mean.size, -1)
     covariance = linalg.block_diag(*belief.own) + factors @ belief.weights @ factors.T
     p, q = (

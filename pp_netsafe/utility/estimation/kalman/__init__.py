@@ -3,8 +3,9 @@
 `filter` runs one step of a Kalman filter. `states` says what is estimated, `dynamics` how it moves,
 and `belief` holds the normal distribution over it. `channels` says what each reading should be, and
 `windows` keeps the sums that late readings refer to. `innovations` compares readings with their
-prediction. From that, `faults` tells a bad sensor from a jump in load, and `calibration` learns
-the size of the fast swings. The imports below are what it offers.
+prediction. From that, `frozen` finds sensors that repeat themselves, `currents` decides which way a
+current flows, `faults` tells a bad sensor from a jump in load, and `calibration` learns the size of
+the fast swings. The imports below are what it offers.
 """
 
 from pp_netsafe.utility.estimation.kalman.belief import Belief, eigenpairs
@@ -19,5 +20,6 @@ from pp_netsafe.utility.estimation.kalman.filter import (
 from pp_netsafe.utility.estimation.kalman.states import (
     WEIGHTS,
     Assumptions,
+    States,
     stated_table,
 )

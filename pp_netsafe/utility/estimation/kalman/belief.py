@@ -73,6 +73,15 @@ class Belief:
         """Add noise: `own` covariance by block, and columns that independent normals multiply."""
         return replace(self, own=self.own + own)._joined(common, np.eye(common.shape[2]))
 
+    def carrying(self, offsets: Floats) -> "Belief":
+        """Return the same belief, with differences of its mean as its first columns.
+
+        They have no weight, and every move and map of the states moves them along.
+        """
+        none = np.zeros((len(offsets),) * 2)
+        first = replace(self, factors=offsets.transpose(1, 2, 0), weights=none)
+        return first._joined(self.factors, self.weights) if len(offsets) else self
+
     def mapped(self, rows: Floats) -> "Belief":
         """Return the belief about local `rows` of the states."""
         mean, own = (rows @ self.mean[..., None])[..., 0], rows @ self.own @ _turned(rows)

@@ -18,8 +18,7 @@ from scipy import optimize
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.utility.estimation.kalman.channels import Channels
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
-from pp_netsafe.utility.estimation.kalman.faults import GROSS
-from pp_netsafe.utility.estimation.kalman.innovations import Group, Innovations
+from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
 
 _MEMORY_STEPS = 90
 _CAUTION = 1.1  # the predicted variance aims this far above the errors', as those are estimated

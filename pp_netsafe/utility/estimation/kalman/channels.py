@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, listed
-from pp_netsafe.grid import Sensors, in_steps, sensor_names, sum_at
+from pp_netsafe.grid import in_steps, sensor_names, sensors_on, sum_at
 from pp_netsafe.loads import Sites
 from pp_netsafe.messages import MeterReading, as_floats
+from pp_netsafe.utility.estimation.kalman.belief import applied
 from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics
 from pp_netsafe.utility.estimation.kalman.states import (
-    COUNT,
     FAST,
     LOAD_P,
     Assumptions,
@@ -31,6 +32,14 @@ _METER_NOISE = 0.02  # of a bus's spread, where the user states none
 _REPORT_NOISE = 0.005  # of the fleets' rating: those that are on are not of the mean rating
 
 
+class Phasors(NamedTuple):
+    """The active and the reactive part of each current that is read promptly, in kA."""
+
+    mean: Floats  # (currents, 2)
+    rows: Floats  # (currents, 2, blocks, states)
+    noise: Floats  # (currents,) variances
+
+
 class Linearised(NamedTuple):
     """The channels' values at the mean of the states, and their slopes in the states."""
 
@@ -38,6 +47,7 @@ class Linearised(NamedTuple):
     noise: Floats  # (channels,) variances
     local: Floats  # (blocks, columns, states)
     wide: Floats  # (wide channels, blocks, states)
+    phasors: Phasors
 
 
 class Channels:
@@ -54,6 +64,8 @@ class Channels:
         self.lag, self.width = np.column_stack([steps, [0, 1]])
         self.local, self.wide = np.flatnonzero(block >= 0), np.flatnonzero(block < 0)
         self.late = np.flatnonzero(self.lag + self.width > 1)
+        self.is_prompt = self.lag + self.width == 1
+        self.currents = np.flatnonzero((self.kind == "i") & self.is_prompt)
         self.windows = Windows(self.lag[self.late], self.width[self.late])
 
         # Local channels of one kind share a column, so that a column's sum means something.
@@ -72,7 +84,7 @@ class Channels:
             n_wide_sums=last_sum[owner < 0].max(initial=0),
         )
         self.dynamics, (n_blocks, size) = Dynamics(states), states.shape
-        first = np.where(owner < 0, states.n_loads * size, owner * size + states.n_deviations)
+        first = np.where(owner < 0, states.n_loads * size, owner * size + states.first_sum)
         self.sum_places = (first + last_sum - n_sums)[:, None] + np.arange(MOST_SUMS)
         self._sees = np.zeros((n_blocks, column.max(initial=-1) + 1, 4))
         self._sees[self.cell] = sees[self.local]
@@ -85,22 +97,37 @@ class Channels:
 
     def linearised(self, frame: Frame, mean: Floats) -> Linearised:
         """Return the channels about the states `mean`."""
-        states = self.states
+        states, size, currents = self.states, len(self.kind) - 1, self.currents
         expected, std, slopes = self._read(frame, frame.power(mean))
-        fleets = np.zeros((1, *states.shape))
-        fleets[0, :, COUNT] = states.rated[0]
-        ratings = states.rated_std[0] ** 2 @ states.n_devices / 4
-        ratings += (_REPORT_NOISE * states.rated[0] @ states.n_devices) ** 2 + 1e-12
+        fleets = states.of_counts(states.rated[0])
+        ratings = states.ratings_variance.sum() + 1e-12
+        ratings += (_REPORT_NOISE * (states.rated[0] * states.n_expected).sum()) ** 2
         wide = (slopes.transpose(1, 0, 2) @ frame.rows).transpose(1, 0, 2)
+        wide, parts = wide[: len(self.wide) - 1], wide[len(self.wide) - 1 :]
         return Linearised(
-            np.append(expected, states.rated[0] @ mean[:, COUNT]),
+            np.append(expected[:size], (fleets * mean).sum()),
             np.append(std**2, ratings),
             self._sees @ frame.rows,
-            np.concatenate([wide, fleets]),
-        )
+            np.concatenate([wide, fleets[None]]),
+            Phasors(
+                expected[size:].reshape(-1, 2), parts.reshape(-1, 2, *states.shape),
+                std[currents] ** 2,
+            ),
+        )  # fmt: skip
+
+    def shifted(self, now: Linearised, offset: Floats) -> Linearised:
+        """Return the channels with the same slopes, about a mean that is `offset` further."""
+        expected, (mean, rows, noise) = now.expected.copy(), now.phasors
+        expected[self.wide] += applied(now.wide, offset)
+        expected[self.local] += (now.local @ offset[..., None])[..., 0][self.cell]
+        phasors = Phasors(mean + (rows * offset).sum(axis=(2, 3)), rows, noise)
+        return now._replace(expected=expected, phasors=phasors)
 
     def _read(self, frame: Frame, power: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the values, their noise, and the wide ones' slopes in `power`."""
+        """Return the values, their noise, and the wide ones' slopes in `power`.
+
+        The values and the slopes go on with the two parts of each of the `currents`.
+        """
         raise NotImplementedError
 
 
@@ -125,7 +152,10 @@ class BusChannels(Channels):
 class SensorChannels(Channels):
     """The rows of a table of sensors, less local ones at buses that have no load."""
 
-    def __init__(self, sites: Sites, assumed: Assumptions, sensors: Sensors) -> None:
+    def __init__(
+        self, net: pandapowerNet, sites: Sites, assumed: Assumptions, table: pd.DataFrame
+    ) -> None:
+        sensors = sensors_on(net, sites.grid, table)
         if (n_wide := np.count_nonzero(~sensors.is_local)) > MAX_WIDE_SENSORS:
             raise InputError(
                 f"sensors has {n_wide:,} voltages, currents and branch flows, and the limit is "
@@ -135,13 +165,20 @@ class SensorChannels(Channels):
         block = np.where(
             sensors.is_local, pd.Index(self._terminal).get_indexer(sensors.terminal), -1
         )
-        self._sensors, self._used = sensors, (block >= 0) | ~sensors.is_local
+        self._rows, self._used = sensors.table.index, (block >= 0) | ~sensors.is_local
         self._table, kind = sensors.table[self._used], sensors.kind[self._used]
         sees = np.column_stack([kind == "p", kind == "q"] * 2).astype(float)
         steps, self._std = in_steps(self._table, assumed.dt_s), self._table.std_dev.to_numpy()
         super().__init__(
             sites, assumed, kind, block[self._used], sees, steps, sensors.measured_sources
         )
+        if len(self.currents):  # the p and q that go with a current give its direction
+            beside = self._table.iloc[self.currents.repeat(2)]
+            beside = beside.assign(measurement_type=["p", "q"] * len(self.currents))
+            both = pd.concat([sensors.table, beside], ignore_index=True)
+            sensors = sensors_on(net, sites.grid, both)
+        self._sensors = sensors
+        self._modelled = np.append(self._used, np.ones(2 * len(self.currents), bool))
 
     def values(self, reading: MeterReading) -> Floats:
         """Return a reading's value for each sensor, and NaN where there is none."""
@@ -151,7 +188,7 @@ class SensorChannels(Channels):
                     "This utility has sensors. Give MeterReading(time_s, measured=...)."
                 )
             measured = reading.p_mw
-        rows = self._sensors.table.index
+        rows = self._rows
         place = (
             np.arange(len(rows))
             if rows.equals(measured.index)
@@ -163,7 +200,8 @@ class SensorChannels(Channels):
             )
         values = np.full(len(self._used), np.nan)
         values[place] = as_floats(measured)
-        return values[self._used]
+        values = values[self._used]
+        return np.where(self.kind[:-1] == "i", abs(values), values)
 
     def names(self, chosen: Bools) -> str:
         """Return words for the `chosen` channels."""
@@ -188,12 +226,27 @@ class SensorChannels(Channels):
         slopes, at = np.zeros((len(of_terminal), *power.shape)), of_terminal[:, self._terminal]
         slopes[:, : states.n_buses] = np.stack([at.real, at.imag] * 2, axis=2)
         slopes[:, states.sources, 0] = of_source
-        values = point.values[self._used]
+        values, size = point.values[self._modelled], len(self.kind) - 1
+        wide = np.append(self.wide[:-1], np.arange(size, len(values)))
         if share < 1:
             rest = (1 - share) * (by_terminal + sites.fixed_by_terminal)
-            values[self.wide[:-1]] += (of_terminal.conj() @ rest).real + of_source @ (
-                (1 - share) * shift
-            )
-            own = rest[sensors.terminal[self._used][self.local]]
+            values[wide] += (of_terminal.conj() @ rest).real + of_source @ ((1 - share) * shift)
+            own = rest[sensors.terminal[self._modelled][self.local]]
             values[self.local] += np.where(self.kind[self.local] == "q", own.imag, own.real)
+        if len(self.currents):
+            of_size = slopes[np.searchsorted(self.wide, self.currents)]
+            parts = slopes[len(self.wide) - 1 :].reshape(-1, 2, *power.shape)
+            _as_currents(values[self.currents], of_size, values[size:].reshape(-1, 2), parts)
         return values, self._std, slopes
+
+
+def _as_currents(size: Floats, of_size: Floats, parts: Floats, of_parts: Floats) -> None:
+    """Turn p and q into the `parts` of a current of this `size`, in place and with their slopes.
+
+    Along the current, the slope is that of its size, which allows for the change in voltage.
+    """
+    apparent = np.hypot(*parts.T) + 1e-300
+    along = (parts / apparent[:, None])[..., None, None]
+    parts *= (size / apparent)[:, None]
+    of_parts *= (size / apparent)[:, None, None, None]
+    of_parts += along * (of_size - (along * of_parts).sum(axis=1))[:, None]

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.loads import SOURCE_DRIFT_S
-from pp_netsafe.utility.estimation.counts import CONCENTRATION, switch_chances
+from pp_netsafe.loads import SOURCE_DRIFT_S, natural_duty
+from pp_netsafe.utility.estimation.counts import switch_chances
+from pp_netsafe.utility.estimation.duty import DutyPrior, count_variance
 from pp_netsafe.utility.estimation.kalman.belief import Belief, Move
 from pp_netsafe.utility.estimation.kalman.states import (
-    COUNT,
     LASTING,
     LASTING_S,
     LOAD_P,
@@ -25,16 +25,25 @@ from pp_netsafe.utility.estimation.kalman.states import (
 _Q_ERROR = 0.3  # of a bus's q for a given p, in units of its spread, where q is measured
 # Of all means together, as a share of them: with a load model, and at first without one.
 _COMMON_ERROR, _STATED_COMMON_ERROR = 0.15, 0.5
-_DUTY, _DUTY_STD = 0.4, 0.3  # of the share of devices on, when nothing is known of it
+_NEAR_END = 0.05  # the least share of a group that is taken to be on, or off, for its noise
 _BLUR = 0.25  # the share of a count that is forgotten in a step, if nothing can confirm it
-_SWING_OF_DUTY = 0.4  # by which regulation then moves the count, relative to its usual value
 
 
 class Switching(NamedTuple):
-    """The fleets' last step: `Sites.shares`, the expected command, and any others that may be."""
+    """The fleets' steps since the last reading."""
 
-    shares: Floats
-    commands: tuple[float, ...]
+    shares: Floats  # as `Groups.shares`
+    commands: tuple[float, ...]  # the one that is expected, and any others that may have been sent
+    n_steps: int = 1
+
+    def chances(self) -> Floats:
+        """Return the chances that a device has gone on and gone off: (2, commands, groups)."""
+        found = np.array([switch_chances(self.shares, slice(None), u) for u in self.commands])
+        if self.n_steps > 1:  # the thermostats alone then pull towards their natural duty
+            left = (1 - self.shares[0] - self.shares[1]) ** (self.n_steps - 1)
+            duty = natural_duty(self.shares)
+            found = left * found + (1 - left) * np.array([duty, 1 - duty])
+        return found.swapaxes(0, 1)
 
 
 class FastSwings(NamedTuple):
@@ -63,7 +72,8 @@ class Dynamics:
         self._common = np.column_stack(
             [
                 pair(LASTING, 1, 1), pair(LASTING, 0, states.measures_q),
-                pair(LASTING, 0, 0, OWN_ERROR), pair(SLOW, 1, 1), pair(SLOW, 0, 0, 1),
+                pair(LASTING, 0, 0, OWN_ERROR if states.assumed.has_model else 1),
+                pair(SLOW, 1, 1), pair(SLOW, 0, 0, 1),
                 *swings.shape[swings.is_common, :, 0],
             ]
         )  # fmt: skip
@@ -91,7 +101,7 @@ class Dynamics:
 
         fresh = (1 - slow**2) * is_bus
         if assumed.forecast_std is not None and np.isfinite(steps):
-            load = frame.power(mean)[:, 0] - mean[:, COUNT] * states.rated[0]
+            load = frame.power(mean)[:, 0] - (mean[:, states.counts] * states.rated[0]).sum(axis=1)
             share = load / (frame.rows[:, 0, LOAD_P + SLOW] + 1e-30) * is_bus
             fresh = np.maximum(fresh, steps * (assumed.forecast_std * share) ** 2)
         added = fast.variance[:, None] * swings.where * ((1 - quick**2) / (1 - each_step**2))
@@ -103,63 +113,78 @@ class Dynamics:
         shared[5:] = added[swings.is_common]
         common = np.sqrt(shared.T)[:, None] * self._common
         error = _COMMON_ERROR if assumed.has_model or steps < np.inf else _STATED_COMMON_ERROR
-        common[..., :2] *= error * states.shares_of_mean(frame, LASTING)[..., None]
+        # Without a model, the net's tables say no more of the generation than of the load.
+        common[..., : 3 - assumed.has_model] *= (
+            error * states.shares_of_mean(frame, LASTING)[..., None]
+        )
         is_used = common.reshape(-1, len(shared)).any(axis=0)
-        return Move(keep, (own.T @ self._own).reshape(*keep.shape, -1), common[..., is_used])
+        own = (own.T @ self._own).reshape(*keep.shape, -1)
+        # The numbers on a bus's three phases add up to n. Taking them as independent, each with the
+        # variance of a Poisson number, only widens their distribution.
+        unsure = (states.n_expected * states.is_unknown_phase)[:, states.phase_slots]
+        keep[:size, states.on_phase] = lasting
+        own[:, states.on_phase, states.on_phase] = (1 - lasting**2) * unsure
+        return Move(keep, own, common[..., is_used])
 
     def predicted(
         self, belief: Belief, frame: Frame, steps: float, fast: FastSwings,
-        switching: Switching | None,
+        switching: Switching | None, duty: DutyPrior,
     ) -> Belief:  # fmt: skip
         """Return the belief `steps` on, and after the fleets' step, the paper's equation (8).
 
-        Without `switching`, the counts start afresh about a share of devices on that is unknown.
+        Of the m devices of a group on its phase, N are on. Then N becomes (1 − on − off)·N + on·m,
+        give or take the binomial noise. Without `switching`, the counts start afresh from `duty`.
         """
         states = self.states
-        n, count, buses = states.n_devices, belief.mean[:, COUNT], slice(states.n_buses)
+        counts, expected, slots = states.counts, states.n_expected, states.phase_slots
+        count, present = belief.mean[:, counts], expected.copy()
+        present[:, slots] += belief.mean[:, states.on_phase]
+        present = np.clip(present, _NEAR_END * expected, states.n_devices)
+        is_blind = False
         if switching is None:
-            kept, following = 0 * n, n * np.array([[_DUTY], [_DUTY + _DUTY_STD]])
-            variance = n / 4 * (n + CONCENTRATION) / (1 + CONCENTRATION)
+            stays, on = 0 * count, states.by_slot(duty.mean)
+            variance = count_variance(present, 0.5)
+            shared = present * states.by_slot(duty.factors.T)
         else:
-            shares = states.by_block(switching.shares)
             # Without a model, the effect of another command is calibrated as a swing of load.
-            commands = switching.commands[: None if states.assumed.has_model else 1]
-            chances = [switch_chances(shares, slice(None), u) for u in commands]
-            on, off = np.array(chances).swapaxes(0, 1)
-            stays = 1 - on - off
-            kept, following = stays[0], count * stays + n * on
+            if not states.assumed.has_model and switching.n_steps == 1:
+                is_blind = len(set(switching.commands)) > 1
+                switching = switching._replace(commands=switching.commands[:1])
+            ons, offs = states.by_slot(switching.chances())
+            stays, on = 1 - ons[0] - offs[0], ons[0]
             # A count that is believed to be at an end may not be.
-            known = np.minimum(np.maximum(count, 0.05 * n), 0.95 * n)
-            variance = (known * off * (1 - off) + (n - known) * on * (1 - on)).sum(axis=0) / len(on)
+            known = np.minimum(np.maximum(count, _NEAR_END * present), (1 - _NEAR_END) * present)
+            variance = known * offs * (1 - offs) + (present - known) * ons * (1 - ons)
+            variance = variance.sum(axis=0) / len(ons)
+            following = count * (1 - ons - offs) + present * ons
+            shared = (following[1:] - following[0]) / np.sqrt(max(len(ons) - 1, 1))
         keep, own, common = self.ageing(belief.mean, frame, steps, fast)
         keep, own = keep.copy(), own.copy()
-        keep[buses, COUNT], own[:, COUNT, COUNT] = kept[buses], variance
-        if len(others := following[1:]):
-            columns = np.zeros((*states.shape, len(others)))
-            columns[:, COUNT] = (others - following[0]).T / np.sqrt(len(others))
-            common = np.concatenate([common, columns], axis=2)
+        keep[: states.n_buses, counts], own[:, counts, counts] = stays[: states.n_buses], variance
+        if len(shared):
+            common = np.concatenate([common, states.of_counts(shared).transpose(1, 2, 0)], axis=2)
         belief = belief.moved(Move(keep, own, common))
-        belief.mean[buses, COUNT] = following[0, buses]
-        if states.assumed.has_model or switching is None or len(set(switching.commands)) == 1:
-            return belief
-        return self._blurred(belief, frame, shares)
+        if len(slots):
+            rows = np.tile(np.eye(states.shape[1]), (states.shape[0], 1, 1))
+            rows[:, counts[slots], states.on_phase] = on[:, slots]
+            belief = belief.mapped(rows)
+        belief.mean[:, counts] += on * expected
+        return self._blurred(belief, frame, duty, present) if is_blind else belief
 
-    def _blurred(self, belief: Belief, frame: Frame, shares: Floats) -> Belief:
+    def _blurred(self, belief: Belief, frame: Frame, duty: DutyPrior, present: Floats) -> Belief:
         """Forget some of how each bus's power splits into devices and other load, but not its sum.
 
-        With neither a load model nor the command, no reading can tell the two apart. The share of
-        devices on tends to that at which the reported thermostats switch as many on as off.
+        With neither a load model nor the command, no reading can tell the two apart. The counts of
+        the `present` devices tend to what is known at a start.
         """
-        states = self.states
-        duty = np.clip((shares[0] + 1e-4 * _DUTY) / (shares[0] + shares[1] + 1e-4), 0.15, 0.85)
-        duty, std = duty[:, None], _SWING_OF_DUTY * np.minimum(duty, 1 - duty)[:, None]
-        trade, n = np.zeros(states.shape), states.n_devices[:, None]
-        trade[: states.n_buses, COUNT] = 1
+        states, unit = self.states, np.eye(self.states.shape[1])
+        # (blocks, states, slots) one more device on, and as much less of the other load
+        trade = states.is_bus[:, None, None] * unit[:, states.counts]
         for part, place in enumerate((LOAD_P + LASTING, LOAD_Q + LASTING)):
-            size = frame.rows[:, part, place]
+            size = frame.rows[:, part, place, None]
             np.divide(-states.rated[part], size, trade[:, place], where=size != 0)
-        unit = np.eye(states.shape[1])
-        moved = belief.mapped(unit - _BLUR * trade[..., None] * unit[COUNT])
-        noise = np.sqrt(1 - (1 - _BLUR) ** 2) * std * n * trade
-        moved = replace(moved, mean=moved.mean + _BLUR * duty * n * trade)
-        return moved.widened(0 * moved.own, noise[..., None])
+        moved = belief.mapped(unit - _BLUR * trade @ unit[states.counts])
+        usual = trade @ (present * states.by_slot(duty.mean))[..., None]
+        shared = trade @ (present * states.by_slot(duty.factors.T)).transpose(1, 2, 0)
+        moved = replace(moved, mean=moved.mean + _BLUR * usual[..., 0])
+        return moved.widened(0 * moved.own, np.sqrt(1 - (1 - _BLUR) ** 2) * shared)

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
+from pp_netsafe.utility.estimation.duty import DutyPrior
 from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
+from pp_netsafe.utility.estimation.kalman.currents import with_directions
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
-from pp_netsafe.utility.estimation.kalman.innovations import Group, Innovations
+from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
 from pp_netsafe.utility.estimation.kalman.states import (
-    COUNT,
     FAST,
     LASTING,
     LOAD_P,
@@ -27,8 +28,9 @@ from pp_netsafe.utility.estimation.kalman.states import (
     States,
 )
 
-GROSS = 5.0  # deviations, past which a miss needs an explanation
-_STILL_WRONG = 3.0  # the same, for a sensor that was set aside at its last reading
+_STILL_WRONG = (
+    3.0  # deviations: in place of GROSS, for a sensor that was set aside at its last reading
+)
 _CLEARLY = 0.6  # of that many deviations squared, by which a fault must beat every jump
 _NEAR_ZERO, _MIRRORED = 0.005, 0.25  # times the prediction
 _TOO_LARGE = 30.0  # times the usual jump of all that a sensor sees
@@ -56,7 +58,9 @@ class _Jump(NamedTuple):
     common: Floats
 
 
-def explain(innovations: Innovations, frame: Frame, n_faults: Ints, *, is_shaken: bool) -> Verdict:
+def explain(
+    innovations: Innovations, frame: Frame, duty: DutyPrior, n_faults: Ints, *, is_shaken: bool
+) -> Verdict:
     """Set faulty readings aside, and allow for jumps.
 
     `n_faults` counts each channel's in a row. The belief `is_shaken` if it has lately had to jump.
@@ -64,7 +68,7 @@ def explain(innovations: Innovations, frame: Frame, n_faults: Ints, *, is_shaken
     verdict = _explain(innovations, frame, n_faults)
     if not (innovations.channels.may_fail and verdict.n_explanations):
         return verdict
-    fresh = _afresh(innovations, frame)
+    fresh = _afresh(innovations, frame, duty)
     believed = replace(fresh, values=np.where(fresh.is_read, innovations.expected, np.nan))
     # A belief that the model finds ordinary is given up only to save two explanations.
     is_suspect = abs(believed.score).max() > _STILL_WRONG or (is_shaken and verdict.has_jumped)
@@ -74,19 +78,21 @@ def explain(innovations: Innovations, frame: Frame, n_faults: Ints, *, is_shaken
     return verdict
 
 
-def _afresh(found: Innovations, frame: Frame) -> Innovations:
+def _afresh(found: Innovations, frame: Frame, duty: DutyPrior) -> Innovations:
     """Return the prompt readings against the belief of a filter that has had none before."""
     channels, states = found.channels, found.channels.states
     fast = FastSwings(states.swings.first, states.first_keep, np.ones(states.shape[0]))
-    belief = channels.dynamics.predicted(Belief.certain(*states.shape), frame, np.inf, fast, None)
+    nothing = Belief.certain(*states.shape)
+    belief = channels.dynamics.predicted(nothing, frame, np.inf, fast, None, duty)
     # The sums of the windows that are under way become unknown.
     is_sum = np.ones(states.shape, bool)
-    is_sum[: states.n_loads, : states.n_deviations] = False
+    is_sum[: states.n_loads, : states.first_sum] = False
     sums = found.belief.mean * is_sum
     own = belief.own + sums[..., None] ** 2 * np.eye(states.shape[1])
     belief = replace(belief, mean=belief.mean + sums, own=own)
     values = np.where(found.places < 0, found.values, np.nan)
-    return replace(found, belief=belief, now=channels.linearised(frame, belief.mean), values=values)
+    now = channels.linearised(frame, belief.mean)
+    return with_directions(replace(found, belief=belief, now=now, values=values))
 
 
 def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
@@ -98,11 +104,11 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
 
     def without(bad: Bools) -> Innovations:
         faulty[bad] = True
-        return replace(found, values=np.where(bad, np.nan, found.values)) if bad.any() else found
+        return found.without(bad)
 
     if channels.may_fail:
         found = without(_implausible(found, jumps, n_faults))
-    is_prompt = channels.lag + channels.width == 1
+    is_prompt = channels.is_prompt
     # A late reading cannot witness against a prompt one, as it has not yet seen a new jump.
     for suspects in (is_prompt, ~is_prompt) if len(channels.late) else (is_prompt,):
         for _ in range(_MOST_EXPLANATIONS):
@@ -156,7 +162,7 @@ def _usual_jumps(states: States, frame: Frame) -> Floats:
     jumps = np.maximum(abs(states.shares_of_mean(frame, FAST)), 3 * states.pair(FAST, 1, 1, 1))
     drift = frame.rows[states.sources, 0, LOAD_P + FAST]
     jumps[states.sources, LOAD_P + FAST] = _SOURCE_JUMP / np.where(drift > 0, drift, 1)
-    jumps[:, COUNT], jumps[states.n_loads :] = _FLEET_JUMP * states.n_devices, 0
+    jumps[:, states.counts], jumps[states.n_loads :] = _FLEET_JUMP * states.n_expected, 0
     return jumps
 
 
@@ -188,7 +194,7 @@ def _best_jump(
     common = (
         states.shares_of_mean(frame, FAST) * masks[:, None] * (_LASTING_JUMP if is_lasting else 1)
     )
-    common = np.concatenate([common, [jumps * (np.arange(states.shape[1]) == COUNT)]])
+    common = np.concatenate([common, [states.of_counts(jumps[:, states.counts])]])
     effect = _effects(rows, _Jump(own, common))
     weighed = np.linalg.solve(group.covariance, effect)
     pull, stiffness = group.miss @ weighed, (effect * weighed).sum(axis=0) + 1

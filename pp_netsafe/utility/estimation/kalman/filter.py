@@ -7,13 +7,15 @@ import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.loads import SCORES
-from pp_netsafe.utility.estimation.kalman import faults
-from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
+from pp_netsafe.utility.estimation.duty import DutyPrior
+from pp_netsafe.utility.estimation.kalman import currents, faults
+from pp_netsafe.utility.estimation.kalman.belief import Belief
 from pp_netsafe.utility.estimation.kalman.calibration import Calibration
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
 from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics, Switching
-from pp_netsafe.utility.estimation.kalman.innovations import Innovations
-from pp_netsafe.utility.estimation.kalman.states import COUNT, Frame, States
+from pp_netsafe.utility.estimation.kalman.frozen import Repeats
+from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
+from pp_netsafe.utility.estimation.kalman.states import Frame, States
 from pp_netsafe.utility.estimation.kalman.windows import WindowMemory
 
 _SPARE_RANK, _RANK_PER_SENSOR = 24, 4
@@ -31,11 +33,19 @@ class KalmanMemory:
     windows: WindowMemory
     n_faults: Ints  # (channels,) readings in a row that were set aside
     silent_s: Floats  # (channels,) since a value was last used
+    repeats: Repeats
+    rivals: currents.Rivals
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "KalmanMemory":
         """Read what `dataclasses.asdict` wrote."""
-        kinds = {"belief": Belief, "calibration": Calibration, "windows": WindowMemory}
+        kinds: dict[str, Any] = {
+            "belief": Belief,
+            "calibration": Calibration,
+            "windows": WindowMemory,
+            "repeats": Repeats,
+            "rivals": currents.Rivals,
+        }
         return cls(**state | {name: kind(**state[name]) for name, kind in kinds.items()})
 
 
@@ -44,6 +54,7 @@ class Prediction(NamedTuple):
 
     memory: KalmanMemory
     frame: Frame
+    duty: DutyPrior
     is_tracking: bool  # whether the counts were carried over, by a command that was reported
 
 
@@ -55,8 +66,12 @@ class KalmanEstimate:
     dynamics: Dynamics
     faulty: Bools  # (channels,)
     silent: Bools  # (channels,)
+    frozen: Bools  # (channels,)
+    undecided: Bools  # (channels,) currents that may flow either way
     jumped: Bools  # (channels,) those that saw the feeder jump
-    jump: Floats  # (blocks, 2) the p and q by which it did
+    # (states, blocks, 2) by how much p and q differ in other states that may be the true one: that
+    # before a jump, and those with a current the other way.
+    others: Floats
     scores: Floats  # of the readings of the feeder as a whole
     surprise: float  # the score of the one that sees the fleets best; NaN if not tracking
 
@@ -66,14 +81,14 @@ class KalmanEstimate:
         return self.dynamics.states
 
     def ahead(self, table: Floats) -> Belief:
-        """Return the belief about each block's other p and q a step later, and its on-count now.
+        """Return the belief about each block's other p and q a step later, and its on-counts now.
 
         `table` has the load's quantiles at that step.
         """
         states, belief, frame = self.states, self.memory.belief, self.states.frame(table)
-        rows = np.zeros((states.shape[0], 3, states.shape[1]))
+        rows = np.zeros((states.shape[0], 2 + len(states.counts), states.shape[1]))
         rows[:, :2] = frame.rows[:, :2] + frame.rows[:, 2:]
-        rows[: states.n_buses, :, COUNT] = [0, 0, 1]
+        rows[: states.n_buses, :, states.counts] = np.eye(rows.shape[1])[:, 2:]
         keep, own, common = self.dynamics.ageing(
             belief.mean, frame, 1, self.memory.calibration.fast
         )
@@ -81,6 +96,15 @@ class KalmanEstimate:
         found = found.widened(rows @ own @ rows.transpose(0, 2, 1), rows @ common)
         found.mean[:, :2] += frame.base[:, :2] + frame.base[:, 2:]
         return found
+
+    def n_off(self) -> tuple[Floats, Floats]:
+        """Return the mean and the deviation of the devices that are off: each (blocks, slots)."""
+        states, unit = self.states, np.eye(self.states.shape[1])
+        rows = -unit[states.counts]
+        rows[states.phase_slots] += unit[states.on_phase]
+        found = self.memory.belief.mapped(np.tile(rows, (states.shape[0], 1, 1)))
+        variance = np.einsum("bii->bi", found.by_block())
+        return states.n_expected + found.mean, np.sqrt(np.maximum(variance, 0))
 
 
 class KalmanFilter:
@@ -97,28 +121,37 @@ class KalmanFilter:
         table: Floats,
         elapsed_s: float,
         switching: Switching | None,
+        duty: DutyPrior,
         counts: Floats | None,
     ) -> Prediction:
         """Move `memory` on by `elapsed_s`, to a time at which the load's quantiles are `table`.
 
-        Without a memory, `counts` may give the mean and variance of each site's last on-count.
+        Without a memory, `counts` may give the mean and variance of each group's last on-count.
         """
         channels, states, steps = self.channels, self.states, elapsed_s / self.states.assumed.dt_s
-        if memory is None or memory.belief.mean.shape != states.shape:
+        if memory is None or not self.fits(memory):
             none, blank = np.zeros(len(channels.kind), int), channels.windows.blank()
             memory = KalmanMemory(
-                Belief.certain(*states.shape), Calibration.first(channels), blank, none, 0.0 * none
-            )
+                Belief.certain(*states.shape), Calibration.first(channels), blank, none, 0.0 * none,
+                Repeats.first(len(none)), currents.Rivals.none(states.shape),
+            )  # fmt: skip
             steps, elapsed_s, switching = np.inf, 0.0, None if counts is None else switching
             if counts is not None:
-                belief = memory.belief
-                belief.mean[:, COUNT], belief.own[:, COUNT, COUNT] = states.by_block(counts)
+                belief, own = memory.belief, states.counts
+                belief.mean[:, own], belief.own[:, own, own] = states.by_slot(counts)
         frame, silent_s = states.frame(table), memory.silent_s + elapsed_s
+        belief = memory.belief.carrying(memory.rivals.offsets)
         belief = channels.dynamics.predicted(
-            memory.belief, frame, steps, memory.calibration.fast, switching
+            belief, frame, steps, memory.calibration.fast, switching, duty
         )
         is_tracking = switching is not None and len(switching.commands) == 1
-        return Prediction(replace(memory, belief=belief, silent_s=silent_s), frame, is_tracking)
+        memory = replace(memory, belief=belief, silent_s=silent_s)
+        return Prediction(memory, frame, duty, is_tracking)
+
+    def fits(self, memory: KalmanMemory) -> bool:
+        """Return whether a memory has this filter's states and channels."""
+        shapes = memory.belief.mean.shape, memory.silent_s.shape
+        return shapes == (self.states.shape, self.channels.kind.shape)
 
     def by_site(self, power: Floats) -> Floats:
         """Return the four parts of each block's power as ([p, q], sites)."""
@@ -127,7 +160,8 @@ class KalmanFilter:
 
     def forecast(self, predicted: Prediction) -> Floats:
         """Return the predicted uncontrolled power as a `Sites.table`."""
-        rows = predicted.frame.rows * (np.arange(self.states.shape[1]) != COUNT)
+        rows = predicted.frame.rows.copy()
+        rows[..., self.states.counts] = 0
         load = predicted.memory.belief.mapped(rows)
         std = np.sqrt(np.maximum(np.einsum("bii->bi", load.by_block()), 0))
         mean = self.by_site(predicted.frame.base + load.mean)
@@ -135,7 +169,8 @@ class KalmanFilter:
 
     def update(self, predicted: Prediction, values: Floats, time_s: float) -> KalmanEstimate:
         """Take in the channels' `values` at `time_s`, which are NaN where there is nothing new."""
-        channels, states, (memory, frame, is_tracking) = self.channels, self.states, predicted
+        channels, states = self.channels, self.states
+        memory, frame, duty, is_tracking = predicted
         values, step = (
             np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE),
             round(time_s / states.assumed.dt_s),
@@ -149,60 +184,64 @@ class KalmanFilter:
                 channels.sum_places[np.arange(len(late)), slot.clip(0)],
                 np.nan,
             )
-        found = _usable(Innovations(channels, belief, now, values, places))
+        found = Innovations(channels, belief, now, values, places)
+        repeats = memory.repeats.after(found)
+        is_heard = found.is_read
+        found = found.without(repeats.is_stale | currents.too_vague(found, memory.rivals))
 
-        verdict = faults.explain(
-            found, frame, memory.n_faults, is_shaken=memory.calibration.n_outliers > 0.95
-        )
+        is_shaken = memory.calibration.n_outliers > 0.95
+        directed = currents.with_directions(found)
+        verdict = faults.explain(directed, frame, duty, memory.n_faults, is_shaken=is_shaken)
         found = verdict.innovations
-        posterior = found.posterior(verdict.prior, self._rank)
-        silent_s = np.where(found.is_read | verdict.faulty, 0.0, memory.silent_s)
+        if len(channels.currents):
+            # A belief that has started afresh carries no rivals.
+            log_odds = memory.rivals.log_odds[: None if found.belief is belief else 0]
+            before = replace(found, belief=verdict.prior)
+            posterior, rivals, undecided = currents.resolved(before, log_odds, self._rank)
+        else:
+            posterior = found.posterior(verdict.prior, self._rank)
+            rivals, undecided = memory.rivals, np.zeros(len(values), bool)
+        silent_s = np.where(is_heard, 0.0, memory.silent_s)
         after = KalmanMemory(
             posterior,
             memory.calibration.after(found, is_unusual=verdict.is_unusual, is_tracking=is_tracking),
             windows,
             np.where(found.is_read, 0, memory.n_faults + verdict.faulty),
             silent_s,
+            repeats,
+            rivals,
         )
         period = channels.width.copy()
         period[late] = channels.windows.period
         patience_s = (channels.lag + _SILENT_PERIODS * period) * states.assumed.dt_s
         silent = silent_s > np.maximum(patience_s, _LEAST_SILENT_S)
         silent[-1] = False  # the aggregator need not tell
-        moved = (frame.power(posterior.mean) - frame.power(belief.mean)) * verdict.has_jumped
+        others = [*rivals.offsets, *[belief.mean - posterior.mean] * verdict.has_jumped]
+        moved = (frame.rows @ np.reshape(others, (-1, *states.shape, 1)))[..., 0]
         feeder = found.feeder
-        clearness = (
-            found.feeder_slopes[..., COUNT]
-            @ states.n_devices
-            / np.sqrt(np.diag(feeder.covariance))
-            * feeder.is_read
-        )
+        clearness = (found.feeder_slopes[..., states.counts] * states.n_expected).sum(axis=(1, 2))
+        clearness *= feeder.is_read / feeder.std
         best = np.argmax(abs(clearness))
         surprise = (
             feeder.score[best] * np.sign(clearness[best])
             if is_tracking and not verdict.has_jumped
             else np.nan
         )
-        jumped = verdict.has_jumped & (
-            abs(found.score) >= min(abs(found.score).max(), faults.GROSS)
-        )
+        jumped = verdict.has_jumped & (abs(found.score) >= min(abs(found.score).max(), GROSS))
         return KalmanEstimate(
-            after, channels.dynamics, verdict.faulty, silent, jumped, moved[:, :2] + moved[:, 2:],
-            feeder.score[feeder.is_read], float(surprise),
+            after, channels.dynamics, verdict.faulty, silent, repeats.is_frozen, undecided, jumped,
+            moved[..., :2] + moved[..., 2:], feeder.score[feeder.is_read], float(surprise),
         )  # fmt: skip
 
     def _linearised(self, predicted: Prediction, values: Floats) -> Linearised:
         """Return the channels about the predicted states, or about a first guess at the update."""
         channels, belief, frame = self.channels, predicted.memory.belief, predicted.frame
         now, places = channels.linearised(frame, belief.mean), np.full(len(values), -1)
-        prompt = np.where(channels.lag + channels.width == 1, values, np.nan)
+        prompt = np.where(channels.is_prompt, values, np.nan)
         for _ in range(_RELINEARISATIONS * (not predicted.is_tracking and len(channels.wide) > 1)):
-            found = Innovations(channels, belief, now, prompt, places)
-            found = replace(found, values=np.where(abs(found.score) < faults.GROSS, prompt, np.nan))
-            guess = found.posterior(belief).mean
-            now, back = channels.linearised(frame, guess), belief.mean - guess
-            now.expected[channels.wide] += applied(now.wide, back)
-            now.expected[channels.local] += (now.local @ back[..., None])[..., 0][channels.cell]
+            found = currents.with_directions(Innovations(channels, belief, now, prompt, places))
+            guess = found.without(abs(found.score) >= GROSS).posterior(belief).mean
+            now = channels.shifted(channels.linearised(frame, guess), belief.mean - guess)
         return now
 
     def _summed(
@@ -227,19 +266,3 @@ class KalmanFilter:
             wide = channels.wide[adds]
             belief = belief.with_sums(target[wide], now.wide[adds] * share[wide, None, None])
         return windows, replace(belief, mean=mean.reshape(-1, size))
-
-
-def _usable(found: Innovations) -> Innovations:
-    """Drop currents that are too near zero to tell which way the power flows."""
-    channels = found.channels
-    if (is_current := channels.kind[channels.wide] == "i").any():
-        variance = (
-            np.diag(found.feeder.covariance)[: len(is_current)] - found.now.noise[channels.wide]
-        )
-        vague = channels.wide[is_current & (found.expected[channels.wide] ** 2 < 4 * variance)]
-        if len(vague):
-            return replace(
-                found,
-                values=np.where(np.isin(np.arange(len(found.values)), vague), np.nan, found.values),
-            )
-    return found

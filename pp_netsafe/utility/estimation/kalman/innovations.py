@@ -1,6 +1,6 @@
 """One step's readings less their predictions, and how large those differences should be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ import numpy as np
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
+
+GROSS = 5.0  # deviations, past which a miss needs an explanation
 
 
 class Group(NamedTuple):
@@ -19,12 +21,17 @@ class Group(NamedTuple):
     is_read: Bools
 
     @property
-    def score(self) -> Floats:
-        """Each miss in units of its predicted deviation."""
+    def std(self) -> Floats:
+        """Each miss's predicted deviation."""
         variance = self.covariance.diagonal(0, -2, -1)
         if not (variance > 0).all():
             raise np.linalg.LinAlgError("a predicted variance is not positive")
-        return self.miss / np.sqrt(variance)
+        return np.sqrt(variance)
+
+    @property
+    def score(self) -> Floats:
+        """Each miss in units of its predicted deviation."""
+        return self.miss / self.std
 
     def among(self, chosen: Bools) -> "Group":
         """Return the group as if only the `chosen` had been read."""
@@ -100,10 +107,14 @@ class Innovations:
         return np.concatenate([self.now.wide, sums])
 
     @cached_property
+    def feeder_rows(self) -> Floats:
+        """The rows of `feeder`."""
+        return np.concatenate([self._wide_rows, self.feeder_slopes[len(self.channels.wide) :]])
+
+    @cached_property
     def feeder(self) -> Group:
         """The wide channels, followed by the sum of each column of prompt local ones."""
-        wide, cells = self.channels.wide, self.channels.in_cells
-        rows = np.concatenate([self._wide_rows, self.feeder_slopes[len(wide) :]])
+        wide, cells, rows = self.channels.wide, self.channels.in_cells, self.feeder_rows
         miss, noise = (
             np.append(x[wide], (cells(x) * self.summed).sum(axis=0))
             for x in (self.miss, self.now.noise)
@@ -117,13 +128,24 @@ class Innovations:
         return np.append(by_channel[self.channels.wide], np.full(self.summed.shape[1], of_sums))
 
     @cached_property
+    def std(self) -> Floats:
+        """The predicted deviation of each channel's miss, or 1 where it was not read."""
+        std, channels = np.ones(len(self.values)), self.channels
+        if len(channels.local):
+            std[channels.local] = self.local.std[channels.cell]
+        std[channels.wide] = self.feeder.std[: len(channels.wide)]
+        return std
+
+    @cached_property
     def score(self) -> Floats:
         """Each channel's miss in units of its predicted deviation."""
-        score, channels = np.zeros(len(self.values)), self.channels
-        if len(channels.local):
-            score[channels.local] = self.local.score[channels.cell]
-        score[channels.wide] = self.feeder.score[: len(channels.wide)]
-        return score
+        return self.miss / self.std
+
+    def without(self, dropped: Bools) -> "Innovations":
+        """Return the innovations as if the `dropped` channels had not been read."""
+        if not dropped.any():
+            return self
+        return replace(self, values=np.where(dropped, np.nan, self.values))
 
     def posterior(self, prior: Belief, most: int | None = None) -> Belief:
         """Return `prior`, which has the mean of `belief`, updated with these readings.

@@ -1,16 +1,18 @@
 """What the Kalman filter estimates.
 
-Each bus, or on three phases each terminal, has a block of states: its on-count N, and three
-deviations for each of its load's p, its load's q and its generation. In units of the load's spread,
+Each bus, or on three phases each terminal, has a block of states: the on-count N of each group of
+devices, and three deviations for each of its load's p, its load's q and its generation. In units of
+the load's spread,
 
-    power = N·p̄ + mean(t) + spread(t)·(lasting + slow + fast).
+    power = Σ N·p̄ + mean(t) + spread(t)·(lasting + slow + fast).
 
 The *slow* deviation is the load model's score. The *lasting* one is the error of the model's mean,
 which a few days of history leave. The *fast* one is what the model lacks, and is calibrated. Each
 is an AR(1) process, with a part of its own and a part that all buses share.
 
-Each source has a block too, whose "power" is the relative shift of its voltage. The running sums
-for late readings follow the deviations, and fill further blocks.
+A group of unknown phase has one more state: how many of its devices are on this phase, less the
+third that is expected. Each source has a block too, whose "power" is the relative shift of its
+voltage. The running sums for late readings come last in a block, and fill further blocks.
 """
 
 from dataclasses import dataclass
@@ -21,8 +23,7 @@ import numpy as np
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.loads import SCORES, SOURCE_DRIFT_S, Sites
 
-COUNT = 0
-LOAD_P, LOAD_Q, SGEN = 1, 4, 7  # the first of each one's three deviations
+LOAD_P, LOAD_Q, SGEN = 1, 4, 7  # the first of each one's three deviations, after the first count
 LASTING, SLOW, FAST = range(3)
 WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()  # for means over SCORES
 
@@ -78,7 +79,13 @@ def stated_table(stated: Floats, is_sgen: Bools) -> Floats:
 
 
 class States:
-    """The layout of the states, and how the load persists and is correlated."""
+    """The layout of the states, and how the load persists and is correlated.
+
+    `counts` has the state of the on-count in each slot of a block's groups. `on_phase` has the
+    further state of each of the `phase_slots`, in which some block has a group of unknown phase.
+    Each slot's `group`, its `n_devices`, and the `n_expected` of those on the block's own phase,
+    are (blocks, slots).
+    """
 
     def __init__(
         self,
@@ -98,15 +105,27 @@ class States:
         )
         self.sources = slice(self.n_buses, self.n_loads)
         self.n_deviations = SGEN + 3 * bool(sites.is_sgen.any())
-        size = self.n_deviations + n_local_sums
+        groups = sites.groups
+        self.phase_slots = np.unique(groups.slot[groups.is_unknown_phase])
+        n_slots = groups.by_slot.shape[1]
+        self.counts = np.append(0, self.n_deviations + np.arange(n_slots - 1))
+        self.first_sum = self.n_deviations + n_slots - 1 + len(self.phase_slots)
+        self.on_phase = np.arange(self.first_sum - len(self.phase_slots), self.first_sum)
+        size = self.first_sum + n_local_sums
         self.shape = self.n_loads + -(-n_wide_sums // size), size
         self._kinds = [
             (own := np.flatnonzero(sites.is_sgen == is_sgen), self.block_of_site[own])
             for is_sgen in (False, True)
         ]
         self._last: tuple[Floats, Frame] | None = None
-        self.n_devices = self.by_block(sites.n_devices)
-        self.rated, self.rated_std = self.by_block(sites.rated), self.by_block(sites.rated_std)
+        self.group = np.full((self.shape[0], n_slots), -1)
+        self.group[self._kinds[0][1]] = groups.by_slot[self._kinds[0][0]]
+        self.n_devices, self.rated = self.by_slot(groups.n_devices), self.by_slot(groups.rated)
+        self.is_unknown_phase = self.by_slot(groups.is_unknown_phase) > 0
+        self.n_expected = self.n_devices / np.where(self.is_unknown_phase, 3, 1)
+        # Of each site's p, as the devices that are on are not of their groups' mean ratings.
+        spread = groups.rated_std[0] ** 2 * groups.n_devices / (4 + 8 * groups.is_unknown_phase)
+        self.ratings_variance = np.bincount(groups.site, spread, len(sites))
         self._measured_sources, self.is_bus = (
             measured_sources,
             np.arange(self.shape[0]) < self.n_buses,
@@ -129,6 +148,16 @@ class States:
         found, (own, block) = np.zeros((*by_site.shape[:-1], self.shape[0])), self._kinds[is_sgen]
         if len(own):
             found[..., block] = by_site[..., own]
+        return found
+
+    def by_slot(self, by_group: np.ndarray) -> Floats:
+        """Return values that end in an axis of groups as (..., blocks, slots), and 0 for none."""
+        return np.where(self.group < 0, 0.0, by_group[..., self.group])
+
+    def of_counts(self, by_slot: Floats) -> Floats:
+        """Return (..., blocks, states) with these values at the on-counts, and 0 elsewhere."""
+        found = np.zeros((*by_slot.shape[:-1], self.shape[1]))
+        found[..., self.counts] = by_slot
         return found
 
     def pair(self, timescale: int, p: float, q: float, sgen: float = 0.0) -> Floats:
@@ -187,13 +216,12 @@ class States:
         way = np.where(table[..., -1] == table[..., 0], mean, table[..., -1] - table[..., 0])
         # A model may claim no spread at all, and must still be able to learn one.
         size = np.maximum(spread, 0.02 * abs(mean))
-        of_device = np.hypot(self.sites.rated_std[0], self.sites.phase_std)
-        size[0] = np.hypot(size[0], of_device * np.sqrt(self.sites.n_devices) / 2)
+        size[0] = np.sqrt(size[0] ** 2 + self.ratings_variance)
         size[0] = np.maximum(size[0], 0.02 * self.sites.rated[0] + 1e-7)
         size[1] = np.maximum(size[1], 0.2 * size[0] * (self.measures_q & ~self.sites.is_sgen))
         scales = np.copysign([size, spread, size], way)
         rows = np.zeros((self.shape[0], 4, self.shape[1]))
-        rows[:, :2, COUNT] = self.rated.T
+        rows[:, :2, self.counts] = self.rated.swapaxes(0, 1)
         load = self.by_block(scales).T
         rows[:, 0, LOAD_P:LOAD_Q], rows[:, 1, LOAD_Q:SGEN] = load[:, 0], load[:, 1]
         if self.n_deviations > SGEN:
