@@ -100,6 +100,10 @@ class LoadModel(JSONSerializableClass):
         """Return a score's correlation with itself `seconds` later, when a step is `dt_s`."""
         return self.persistence ** (seconds / (self.persistence_s or dt_s))
 
+    def is_coarser_than(self, dt_s: float) -> bool:
+        """Return whether the model is of means over longer than `dt_s`, which hide faster swings."""
+        return (self.persistence_s or 0) > dt_s
+
     def site_of_row(self, table: str) -> Ints:
         """Return the site of each of the `uncontrolled_rows` of one of TABLES."""
         kind = TABLES.index(table)

@@ -29,7 +29,7 @@ _MISREPORT = "the reports, or the load model, disagree with the meters"
 _N_COMMANDS = 5  # that stand for the last set, if the report does not say which was sent
 # Over a longer gap, unknown commands may have left unlike fleets anywhere, so the counts restart.
 _LONGEST_GAP_STEPS = 6
-_NOTED_UNDERSTATEMENT, _LEAST_CALIBRATION_STEPS = 1.25, 20
+_NOTED_UNDERSTATEMENT = 1.25
 _STEADY_SURPRISE = 5.0  # a larger one may be a jump in load, which the Kalman filter deals with
 
 
@@ -61,8 +61,7 @@ class Tracker:
         self.filter, self.meters = CountFilter(sites), meters
         self._sites, self._assumed, self._flat = sites, assumed, flat
         self._stated: tuple[Floats, Floats] | None = None  # the last such power, and its table
-        # Means over longer than a step cannot show the swings from one step to the next.
-        is_coarse = (sites.loads.persistence_s or 0) > assumed.dt_s and not flat
+        is_coarse = sites.loads.is_coarser_than(assumed.dt_s) and not flat
         # Where the devices' phases are unknown, no count explains the reading of one phase.
         self._can_count = not (is_coarse or sites.groups.is_unknown_phase.any())
         channels = kalman.BusChannels(sites, assumed) if isinstance(meters, BusMeters) else meters
@@ -275,12 +274,10 @@ class Tracker:
     ) -> tuple[str, ...]:
         remarks = []
         if isinstance(posterior, KalmanPosterior) and self._assumed.has_model:
-            learnt = posterior.estimate.memory.calibration
-            ratio = self._kalman.states.understatement(learnt.variance)
-            if learnt.n_steps >= _LEAST_CALIBRATION_STEPS and ratio > _NOTED_UNDERSTATEMENT:
+            if (ratio := posterior.estimate.understatement()) > _NOTED_UNDERSTATEMENT:
                 remarks.append(
-                    f"the load model's spread is too small: the load moves {ratio:.2g} times as "
-                    "far in a step, and the bound is calibrated to that"
+                    f"the load model's spread is too small: the load moves at least {ratio:.2g} "
+                    "times as far in a step, and the bound is calibrated to that"
                 )
         if remarks or memory.account.is_off:
             remarks.append(str(memory.account))

@@ -15,13 +15,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from pp_netsafe.common.arrays import Floats
+from pp_netsafe.common.arrays import Bools, Floats
 from pp_netsafe.utility.estimation.kalman.channels import Channels
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
 
 _MEMORY_STEPS = 90
-_CAUTION = 1.1  # the predicted variance aims this far above the errors', as those are estimated
+# The predicted variance of a wide reading aims this far above its errors', as it does not show where
+# the swings are. Bus meters do show that.
+_CAUTION = 1.1
+_SURE = 3.0  # standard errors
 _LONGEST_MEAN_S = 300.0  # a mean over a longer time says little about fast swings
 _FIRST_PAIRS, _PAIR_STEPS = 60.0, 10  # the weight of the first persistence, and the memory of it
 _SLOWEST_S = 1800.0
@@ -60,8 +63,18 @@ class Calibration:
 
     @property
     def fast(self) -> FastSwings:
-        """What the dynamics need of it."""
+        """The fast swings as they are now calibrated."""
         return FastSwings(self.variance, self.keep, self.scale)
+
+    def proven(self, chosen: Bools) -> Floats:
+        """Return as much of the `chosen` kinds' variances as the errors show beyond chance.
+
+        The rest may be the first guess, which stays for as long as the readings say nothing.
+        """
+        own = self.variance * chosen
+        information = own @ self.information @ own + 1e-300
+        score = own @ (self.target - self.information @ self.variance)
+        return own * np.clip(1 + score / information - _SURE / np.sqrt(information), 0, 1)
 
     def after(self, found: Innovations, *, is_unusual: bool, is_tracking: bool) -> "Calibration":
         """Take in one step's innovations. Unusual steps are passed over while they are rare.
@@ -101,7 +114,7 @@ class Calibration:
         keep = float(np.clip(keep, 0, np.exp(-dt_s / _SLOWEST_S)))
 
         cells = channels.in_cells(scores * (channels.kind == "p"))
-        excess = ((_CAUTION * cells**2 - 1) * (cells != 0)).sum(axis=1)
+        excess = ((cells**2 - 1) * (cells != 0)).sum(axis=1)
         rate = max(1 / (self.n_steps + _SCALE_FIRST_STEPS), _SCALE_RATE)
         scale = self.scale ** (1 - _SCALE_RETURN) * (1 + rate * excess)
         scale = np.clip(scale, 1 / _SCALE_RANGE, _SCALE_RANGE)
@@ -139,14 +152,15 @@ class Calibration:
                 seen *= reach[kind].repeat(2)
             effect[kind] = seen @ seen.T
         effect = whiten @ effect @ whiten.T
-        effects, excesses = [effect], [_CAUTION * np.outer(z, z) - np.eye(len(z))]
+        z[: len(channels.wide)] *= np.sqrt(_CAUTION)
+        effects, excesses = [effect], [np.outer(z, z) - np.eye(len(z))]
 
         if telling[channels.local].any():
             whiten, z = _whitening(found.local.among(channels.in_cells(telling)))
             rows = whiten @ (found.now.local * channels.in_cells(gain)[..., None])
             seen = rows @ swings.shape[:, None] * reach[..., None, None]
             effects.append(seen @ seen.swapaxes(2, 3))
-            excesses.append(_CAUTION * z[..., None] * z[:, None] - np.eye(z.shape[1]))
+            excesses.append(z[..., None] * z[:, None] - np.eye(z.shape[1]))
         effect = np.hstack([part.reshape(len(reach), -1) for part in effects])
         return effect @ effect.T / 2, effect @ np.concatenate([e.ravel() for e in excesses]) / 2
 

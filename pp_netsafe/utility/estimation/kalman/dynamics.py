@@ -109,7 +109,7 @@ class Dynamics:
         own[0, :size], own[1] = 1 - lasting**2, (1 - states.correlation) * fresh
         own[2:] = added[~swings.is_common] * fast.scale
         shared = np.empty((self._common.shape[1], len(is_bus)))
-        shared[:3], shared[3:5] = (1 - lasting**2) * is_bus, states.correlation * fresh
+        shared[:3], shared[3:5] = (1 - lasting**2) * is_bus, states.slow_correlation * fresh
         shared[5:] = added[swings.is_common]
         common = np.sqrt(shared.T)[:, None] * self._common
         error = _COMMON_ERROR if assumed.has_model or steps < np.inf else _STATED_COMMON_ERROR

@@ -15,7 +15,7 @@ from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
 from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics, Switching
 from pp_netsafe.utility.estimation.kalman.frozen import Repeats
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
-from pp_netsafe.utility.estimation.kalman.states import Frame, States
+from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, Frame, States
 from pp_netsafe.utility.estimation.kalman.windows import WindowMemory
 
 _SPARE_RANK, _RANK_PER_SENSOR = 24, 4
@@ -96,6 +96,12 @@ class KalmanEstimate:
         found = found.widened(rows @ own @ rows.transpose(0, 2, 1), rows @ common)
         found.mean[:, :2] += frame.base[:, :2] + frame.base[:, 2:]
         return found
+
+    def understatement(self) -> float:
+        """Return how many times as far as the model says the load's p surely moves in a step."""
+        in_p = self.states.swings.shape[:, LOAD_P + FAST, 0] ** 2 * self.states.swings.where[:, 0]
+        fast = self.memory.calibration.proven(in_p > 0) @ in_p
+        return float(np.sqrt(1 + fast / max(1 - self.states.slow_keep**2, 1e-6)))
 
     def n_off(self) -> tuple[Floats, Floats]:
         """Return the mean and the deviation of the devices that are off: each (blocks, slots)."""

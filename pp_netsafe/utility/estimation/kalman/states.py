@@ -140,6 +140,9 @@ class States:
         )
         if measures_q:
             self.tie = min(self.tie, _MOST_TIE)
+        # Means over longer than a step do not show how much of one step's change the buses share.
+        # The model's figure is then only a first guess for the fast swings, which are calibrated.
+        self.slow_correlation = 0.0 if sites.loads.is_coarser_than(dt_s) else self.correlation
         self.first_keep = float(min(self.slow_keep, np.exp(-dt_s / _FAST_S)))
         self.swings = self._swings()
 
@@ -186,6 +189,7 @@ class States:
             own, common = ([*kinds, (single(0, 0, 1), 1.0)] for kinds in (own, common))
         # One sensor cannot tell the two apart. It is then the own swings, the riskier, that grow.
         doubt = max(shared, 0.3 / self.n_buses)
+        of_slow = (shared - self.slow_correlation) * (1 - self.slow_keep**2)
         kinds = [
             (
                 shape,
@@ -196,7 +200,7 @@ class States:
             )
             for shape, share in own
         ] + [
-            (shape, self.is_bus, True, _FIRST_FAST * unit * share * shared, unit * doubt)
+            (shape, self.is_bus, True, (_FIRST_FAST * unit * shared + of_slow) * share, unit * doubt)
             for shape, share in common
         ]
         drift = 1 - np.exp(-2 * self.assumed.dt_s / SOURCE_DRIFT_S)
@@ -241,10 +245,6 @@ class States:
             np.divide(frame.base[:, part], size, found[:, first + timescale], where=size != 0)
         return found
 
-    def understatement(self, variance: Floats) -> float:
-        """Return how many times as far the load's p moves in a step as the model says it does."""
-        fast = variance[:-1] @ self.swings.shape[:-1, LOAD_P + FAST, 0] ** 2
-        return float(np.sqrt(1 + fast / max(1 - self.slow_keep**2, 1e-6)))
 
 
 def site_blocks(sites: Sites) -> tuple[Ints, Ints]:
