@@ -150,7 +150,7 @@ class Tracker:
         # had no set, it may have sent anything.
         allowed = memory.allowed if n_steps == 1 else (-1.0, 1.0)
         commands = np.clip(0.0, *allowed), *np.linspace(*allowed, _N_COMMANDS)
-        return kalman.Switching(memory.shares, commands, n_steps)
+        return kalman.Switching(memory.shares, commands, n_steps, step.report.p_mw is not None)
 
     def _duty(self, memory: Memory, step: _Step) -> DutyPrior:
         return DutyPrior(self._sites.groups, step.shares, not memory.watchdog.distrust)

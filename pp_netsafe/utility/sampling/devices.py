@@ -115,7 +115,7 @@ def which_are_on(site: Records, word: Lanes) -> Lanes:
 
     The utility knows only the mean and the deviation of the ratings, and a few devices are far from
     normal. So each tail is the heaviest that any ratings can have: P(Z ≥ z) = 1 / (1 + z²) from
-    z = 1 (Cantelli), up to z = √(n − 1) (Samuelson).
+    z = 1 (Cantelli), up to z = √(n − 1) (Samuelson). Cut off at z = 1 instead, it has variance 1.
     """
     uniform = (converted(word >> 1, F32) + 0.5) * 2.0**-31
     size = smaller(root(magnitude(2 / uniform - 1)), site.most_apart)

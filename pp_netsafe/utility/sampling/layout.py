@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Complexes, Floats, Ints, Records
-from pp_netsafe.loads import SCORES
+from pp_netsafe.loads import SCORE_STEP, SCORES
 from pp_netsafe.simd.compiled import kernel
 from pp_netsafe.simd.lanes import larger
 
@@ -24,7 +24,7 @@ SITE = np.dtype(
         ("rated_std", "f4", (2,)),
         ("all_on", "f4", (2,)),
         ("per_pair", "f4"),  # 1 / (n − 1)
-        ("most_apart", "f4"),  # √(n − 1): no rating is further from the mean, in deviations
+        ("most_apart", "f4"),  # the end of the tails of `devices.which_are_on`
         ("per_now", "f4", (2,)),  # by how much the next load goes with each device that is on now
         # The weights in the next scores: of the draws that all loads or all generators share, of
         # the site's first draw in p and in q, and of its second in q.
@@ -89,6 +89,11 @@ def lay_out(
     size = _fill(
         groups, node[site], belief, keep[site], coupling[site], correlation, tie, records, outcomes
     )
+    # Where the site's own load hides any one device's rating, only the ratings' variance counts.
+    middle, reach = len(SCORES) // 2, round(1 / SCORE_STEP)
+    load_std = abs(table[0, site, middle + reach] - table[0, site, middle - reach]) / 2
+    is_hidden = groups["rated_std"][:, 0] * records["most_apart"] < load_std * records["own_p"]
+    records["most_apart"][is_hidden] = 1
     records["picker"], curves = site, np.zeros((len(groups), 2, len(SCORES)), "f4")
     curves[: table.shape[1]] = table.swapaxes(0, 1)
     return records, outcomes[:size], curves.reshape(len(groups), -1).view(CURVES)[:, 0]

@@ -11,7 +11,7 @@ Until then, the bound covers both.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,10 @@ from pp_netsafe.common.arrays import Bools, Floats
 from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
 
-# A rival is given up at odds of 1 to 10,000. One step counts for at most 1 to 20 of that, as real
-# load has heavier tails than the filter's, and one jump must not decide.
-_DECIDED, _MOST_IN_A_STEP = np.log(1e4), 3.0
+# A rival is given up at odds of 1 to 10,000. Real load, and a few devices, have heavier tails than
+# the filter's. So the evidence of one step is tempered as for Student's t, and a rival arises up to
+# four deviations from a reversal.
+_DECIDED, _TAIL_WEIGHT = np.log(1e4), 4.0
 _POINTS = (np.arange(48) + 0.5) / 48  # along an arc
 _FAINT, _MOST_ZOOMS = 15.0, 6  # an arc is narrowed to the points within this log-weight of its best
 _LEAST_NARROWING = 0.9  # of the prior's variance, so that a reading's noise stays finite
@@ -77,12 +78,12 @@ def resolved(found: Innovations, log_odds: Floats, most: int) -> tuple[Belief, R
     offsets = prior.factors[..., : len(log_odds)].transpose(2, 0, 1)
     own = circles.follow(0 * prior.mean)
     choices = [own._replace(log_weight=0.0)]
-    for current in np.flatnonzero(own.other_way > -_DECIDED).tolist():
+    for current in np.flatnonzero(_tempered(own.other_way) > -_DECIDED).tolist():
         turned = circles.follow(own.offset, current, not own.is_positive[current])
-        choices.append(turned._replace(log_weight=turned.log_weight - own.log_weight))
+        choices.append(turned._replace(log_weight=_tempered(turned.log_weight - own.log_weight)))
     for offset, odds in zip(offsets, log_odds, strict=True):
         rival = circles.follow(offset)
-        evidence = np.clip(rival.log_weight - own.log_weight, -_MOST_IN_A_STEP, _MOST_IN_A_STEP)
+        evidence = _tempered(rival.log_weight - own.log_weight)
         choices.append(rival._replace(log_weight=odds + evidence))
 
     # For each current, keep the best choice that has it flow the other way.
@@ -97,6 +98,10 @@ def resolved(found: Innovations, log_odds: Floats, most: int) -> tuple[Belief, R
     means = [circles.posterior(choice, None).mean - posterior.mean for choice in kept]
     odds = np.array([choice.log_weight - best.log_weight for choice in kept])
     return posterior, Rivals(np.reshape(means, (-1, *prior.mean.shape)), odds), undecided
+
+
+def _tempered(log_odds: Any) -> Any:
+    return np.sign(log_odds) * _TAIL_WEIGHT * np.log1p(abs(log_odds) / _TAIL_WEIGHT)
 
 
 class _Circles:

@@ -35,6 +35,7 @@ class Switching(NamedTuple):
     shares: Floats  # as `Groups.shares`
     commands: tuple[float, ...]  # the one that is expected, and any others that may have been sent
     n_steps: int = 1
+    is_power_told: bool = False  # whether the report gives the fleets' power after them
 
     def chances(self) -> Floats:
         """Return the chances that a device has gone on and gone off: (2, commands, groups)."""
@@ -146,8 +147,9 @@ class Dynamics:
             variance = count_variance(present, 0.5)
             shared = present * states.by_slot(duty.factors.T)
         else:
-            # Without a model, the effect of another command is calibrated as a swing of load.
-            if not states.assumed.has_model and switching.n_steps == 1:
+            # If nothing can tell the effect of another command from a swing of load, it is
+            # calibrated as one.
+            if not (states.assumed.has_model or switching.is_power_told or switching.n_steps > 1):
                 is_blind = len(set(switching.commands)) > 1
                 switching = switching._replace(commands=switching.commands[:1])
             ons, offs = states.by_slot(switching.chances())

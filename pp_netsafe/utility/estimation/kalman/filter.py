@@ -207,6 +207,7 @@ class KalmanFilter:
         else:
             posterior = found.posterior(verdict.prior, self._rank)
             rivals, undecided = memory.rivals, np.zeros(len(values), bool)
+        posterior = posterior.within(states.counts, 0 * states.n_devices, states.n_devices, 0.5)
         silent_s = np.where(is_heard, 0.0, memory.silent_s)
         after = KalmanMemory(
             posterior,

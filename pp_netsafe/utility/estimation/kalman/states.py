@@ -33,6 +33,8 @@ _FIRST_FAST = 0.5  # the fast variance before it is calibrated, in units of the 
 _SOURCE_STD, _SOURCE_ERROR = 0.003, 0.01  # the first guess of a measured source's drift and level
 # Without a load model: the spreads as shares of the net's own power, and their dependence.
 _STATED_SPREAD, _STATED_SGEN_SPREAD = 0.3, 0.1
+# The first guess is then at least that the load moves by half its spread in a step, however short.
+_STATED_FIRST_STEP = 0.25 / _FIRST_FAST
 _STATED_SLOW_S, _STATED_CORRELATION = LASTING_S, 0.3
 # The most that a real load's q follows its p. Were the tie exact, readings of both would give the
 # on-count, and a slight drift of the load's power factor would pass for many devices that switch.
@@ -182,6 +184,8 @@ class States:
             return np.column_stack([self.pair(FAST, *values), np.zeros(self.shape[1])])
 
         tie, unit, shared = self.tie, 1 - self.first_keep**2, self.correlation
+        if not self.assumed.has_model:
+            unit = max(unit, _STATED_FIRST_STEP)
         own, common = [(self.tied(FAST, tie), 1.0)], [(single(1, 1), 1.0)]
         if self.measures_q:
             own = common = [(single(1, 1), tie), (single(1, 0), 1 - tie), (single(0, 1), 1 - tie)]
@@ -200,7 +204,13 @@ class States:
             )
             for shape, share in own
         ] + [
-            (shape, self.is_bus, True, (_FIRST_FAST * unit * shared + of_slow) * share, unit * doubt)
+            (
+                shape,
+                self.is_bus,
+                True,
+                (_FIRST_FAST * unit * shared + of_slow) * share,
+                unit * doubt,
+            )
             for shape, share in common
         ]
         drift = 1 - np.exp(-2 * self.assumed.dt_s / SOURCE_DRIFT_S)
@@ -244,7 +254,6 @@ class States:
             size = frame.rows[:, part, first + timescale]
             np.divide(frame.base[:, part], size, found[:, first + timescale], where=size != 0)
         return found
-
 
 
 def site_blocks(sites: Sites) -> tuple[Ints, Ints]:
