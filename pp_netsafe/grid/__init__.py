@@ -42,6 +42,7 @@ from pp_netsafe.grid.model import (
 from pp_netsafe.grid.results import NotConvergedError, run_distflow
 from pp_netsafe.grid.results_3ph import run_distflow_3ph
 from pp_netsafe.grid.sensing import (
+    SENSOR_TABLES,
     OperatingPoint,
     Sensors,
     checked_sensors,

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.errors import InputError, listed
-from pp_netsafe.grid import checked_sensors
+from pp_netsafe.grid import SENSOR_TABLES, checked_sensors
 from pp_netsafe.io.files import MB, FilePath, existing_file, warn
 from pp_netsafe.io.network import MAX_BYTES as MAX_NET_BYTES
 from pp_netsafe.io.network import read_network
@@ -21,7 +21,6 @@ _WORDS = ("measurement_type", "element_type", "side", "phase")
 _NUMBERS = ("std_dev", "interval_s", "delay_s")
 _COLUMNS = (*_WORDS, "element", "element_name", *_NUMBERS, "unit", "index", "name", "value")
 _UNITS = {"p": "MW", "q": "Mvar", "v": "pu", "i": "kA"}
-_TABLES = ("bus", "line", "trafo")
 # Leaving out a column with one of these names would silently make a slow sensor a prompt one, or
 # take one phase's power for that of all three.
 _OTHER_NAMES = {
@@ -94,7 +93,7 @@ def _from_net(file: Path, net: pandapowerNet) -> pd.DataFrame:
 def _checked(net: pandapowerNet, sensors: pd.DataFrame, row: str) -> pd.DataFrame:
     """Check the sensors, and call a faulty row what its file calls it."""
     try:
-        return checked_sensors(net, sensors)
+        return checked_sensors(net, sensors, quiet=True)
     except InputError as error:
         raise InputError(str(error).replace("sensors row", row, 1)) from None
 
@@ -153,7 +152,7 @@ def _elements(
 ) -> pd.Series:
     """Return each sensor's element as an index. In the column `element`, a whole number is one."""
     found = pd.Series(np.nan, tables.index, dtype=object)
-    named = {name: _rows_by_name(net[name]) for name in _TABLES}
+    named = {name: _rows_by_name(net[name]) for name in SENSOR_TABLES}
     doubtful = []
     for column in (columns[name] for name in ("element", "element_name") if name in columns):
         texts, takes_index = column.map(_text), column is columns.get("element")

@@ -5,7 +5,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from cases import assert_unchanged
-from sensor_cases import HEAD, VOLTAGES, street, table
+from sensor_cases import HEAD, METERS, VOLTAGES, street, table
 
 import pp_netsafe as ns
 from pp_netsafe.grid import checked_sensors, in_steps
@@ -20,7 +20,7 @@ NET = street()
         (11, "element", 0.5),
         (11, "element", None),
         (12, "element", "north"),
-        (11, "element_type", "trafo3w"),
+        (11, "element_type", "load"),
         (11, "measurement_type", "va"),
         (11, "side", "hv"),
         (11, "side", None),
@@ -41,8 +41,9 @@ def test_a_bad_cell_is_named_by_its_row(row, column, value):
 @pytest.mark.parametrize(
     ("sensors", "message"),
     [
-        (table([*HEAD, ("i", "bus", 1, None, 0.1)]), "row 12.*on a line or a trafo"),
+        (table([*HEAD, ("i", "bus", 1, None, 0.1)]), "row 12.*on a branch or an ext_grid"),
         (table([("p", "trafo", 0, "hv", 0.1)]), "row 10.*net.trafo"),
+        (table([("p", "ext_grid", 0, "hv", 0.1)]), "row 10.*Only a branch has sides"),
         (table(HEAD).drop(columns="side"), "rows 10 and 11: side"),
         (table(HEAD).drop(columns="std_dev"), "no column std_dev"),
         (table(HEAD).set_axis([4, 4]), "row 4 more than once"),
@@ -73,6 +74,21 @@ def test_pandapowers_own_table_is_taken_as_it_is_and_left_alone():
         pd.testing.assert_frame_equal(checked_sensors(each, found), found)
     ns.simulate(net, [0.4], sensors=net.measurement)
     assert_unchanged(net, before)
+
+
+@pytest.mark.parametrize("call", [ns.Utility, ns.simulate, ns.NetSafeController])
+def test_bus_sensors_that_leave_out_an_impedance_are_named_once(call):
+    net = street()
+    pp.create_shunt(net, 1, 0.01)
+    pp.create_ward(net, 2, 0.01, 0, 0, 0.01)
+    pp.create_ward(net, 3, 0.01, 0, 0, 0)
+    pp.create_shunt(net, 4, 0.01, in_service=False)
+    sensors = table([*METERS, ("v", "bus", 1, None, 0.1), ("p", "line", 1, "from", 0.1)])
+    with pytest.warns(ns.NetSafeWarning) as caught:
+        call(net, *([] if call is ns.Utility else [[0.4]]), sensors=sensors)
+    (warning,) = caught
+    assert "sensor 10 (p at bus 1) and 11 (p at bus 2), the bus has" in str(warning.message)
+    assert warning.filename == __file__
 
 
 def test_times_are_rounded_to_steps():

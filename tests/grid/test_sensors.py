@@ -6,21 +6,16 @@ import numpy as np
 import pandapower as pp
 import pytest
 from cases import chain, random_net
-from sensor_cases import from_results, solved, table
+from sensor_cases import every_sensor, from_results, outside_bus_sensors, solved, table
 
 import pp_netsafe as ns
 from pp_netsafe.grid import grid_of, sensors_on
 from pp_netsafe.grid.model import injections
 from pp_netsafe.loads import Sites, require_fleets
 
-ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv")}
-
 
 def everywhere(net):
-    rows = [(kind, "bus", bus, None, 1.0) for bus in net.bus.index for kind in "pqv"]
-    for name, ends in ENDS.items():
-        rows += [(k, name, i, end, 1.0) for i in net[name].index for end in ends for k in "pqvi"]
-    return table(rows)
+    return table(every_sensor(net))
 
 
 def read(net, shift=0.0):
@@ -34,12 +29,13 @@ def judged(net):
     """Every sensor's value, and which of them can be trusted.
 
     `res_bus` is out of balance with the branches where an asymmetric load is, and where ZIP loads
-    share a node with other elements.
+    share a node with other elements. `res_ext_grid` leaves out the voltage dependence at its node.
     """
     sensors = everywhere(net)
     values = from_results(solved(net), sensors).to_numpy()
     is_plain = not len(net.asymmetric_load) and not net.load.const_z_p_percent.any()
-    return values, is_plain | (sensors.element_type != "bus") | (sensors.measurement_type == "v")
+    on_branch = sensors.side.notna()
+    return values, is_plain | on_branch | (sensors.measurement_type == "v")
 
 
 def some_net(seed):
@@ -62,6 +58,7 @@ def assert_as_runpp(values, net):
     losses += (
         net.res_switch.reindex(columns=["p_from_mw", "p_to_mw"])[net.switch.z_ohm > 0].sum().sum()
     )
+    losses += outside_bus_sensors(net).sum().real
     assert np.nansum(at_buses) == pytest.approx(-losses, abs=1e-6)
 
 
@@ -143,6 +140,19 @@ def test_the_slack_bus_reads_its_supply_less_its_own_load():
     values = read(net)[1].values
     assert values[0] < -1.2
     assert_as_runpp(values, net)
+
+
+def test_external_grids_on_one_node_share_its_supply_and_idle_elements_read_zero():
+    net = chain(3, x_ohm=1.0)
+    pp.create_load(net, 0, 0.3, 0.1)
+    pp.create_shunt(net, 0, 0.2, 0.01)
+    pp.create_ext_grid(net, 0)
+    pp.create_ext_grid(net, 2, in_service=False)
+    pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV", in_service=False)
+    sensors, point = read(net)
+    reads_power = sensors.table.element_type.isin(["ext_grid", "trafo3w"]) & (sensors.kind == "p")
+    supplied = solved(net).res_ext_grid.p_mw.sum()
+    assert point.values[reads_power] == pytest.approx([0, 0, 0, supplied / 2, supplied / 2, 0])
 
 
 def test_a_zip_load_is_read_at_its_voltage_and_cancels_at_the_slack_bus():

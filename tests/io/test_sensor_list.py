@@ -47,6 +47,15 @@ def test_a_typed_list_with_names_a_title_and_decimal_commas(net, save):
     assert sensors.index.tolist() == [0, 1]
 
 
+def test_external_grids_and_three_winding_transformers_are_found_by_name(save):
+    net = chain(3)
+    net.ext_grid.name = "Infeed"
+    pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV", name="T1", index=7)
+    text = f"{HEADER}\np,ext_grid,infeed,,0.1\nq,Trafo3W,T1,MV,0.1\ni,trafo3w,7,2,0.1\n"
+    found = read_sensors(save(text), net)[["element_type", "element", "side"]]
+    assert rows(found) == [["ext_grid", 0, ""], ["trafo3w", 7, "mv"], ["trafo3w", 7, "lv"]]
+
+
 def test_a_number_is_an_index_unless_the_column_says_name(net, save):
     text = f"{HEADER}\nv,bus,1,,0.001\n"
     with pytest.warns(ns.NetSafeWarning, match="line 2: 1 is read as an index.*name of bus 4"):

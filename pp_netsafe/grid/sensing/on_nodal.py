@@ -15,7 +15,6 @@ from pp_netsafe.grid import model
 from pp_netsafe.grid.model import injections
 from pp_netsafe.grid.nodal import Network, solve_voltages
 from pp_netsafe.grid.sensing.base import OperatingPoint, Sensors
-from pp_netsafe.grid.sensing.table import SIDES
 
 _NUDGE = 1e-4  # of the mean power at a port, and of a source's voltage
 
@@ -41,6 +40,13 @@ class NodalSensors(Sensors):
         self._sensor, phases = self._sensor[phases < n_phases], phases[phases < n_phases]
         term = np.arange(len(phases))
         voltage = network.voltage_at(self.node[self._sensor])[n_phases * term + phases]
+        gen_bus = model.positions(net, "gen")[model.in_service(net, "gen")]
+        beside_gen = np.isin(self.node, topology.node_of_bus[gen_bus])
+        if (bad := beside_gen & (self._supply_share > 0)).any():
+            raise InputError(
+                f"sensors row {listed(table.index[bad])}: a gen holds the same node as that "
+                "ext_grid, so its own power cannot be told. Measure on the branches instead."
+            )
 
         width = len(model.CONNECTIONS) if network.three_phase else 1
         ports = network.input_of_terminal.reshape(-1, width)[self.bus]
@@ -64,31 +70,31 @@ class NodalSensors(Sensors):
         def of_terms(by_sensor: np.ndarray, forms: sparse.csr_array) -> sparse.csr_array:
             return sparse.diags_array(by_sensor[self._sensor].astype(complex)) @ forms
 
-        shunts = injections.shunts_by_bus(net).conj()[self.bus] * self.sees_bus
-        current = of_terms(shunts, voltage) - of_terms(by_branches, voltage @ network.admittance)
-        if "xward" in network.into:  # its inner branch is part of what its bus draws
-            feeds = self.sees_bus[:, None] & (self.bus[:, None] == model.positions(net, "xward"))
-            current += sparse.csr_array(feeds[self._sensor] * 1.0) @ network.into["xward"][::2]
-            self.is_local &= ~feeds.any(axis=1)
-        for name, ends in SIDES.items():
-            if (own := (table.element_type == name).to_numpy()).any():
-                row = np.where(own, net[name].index.get_indexer(table.element), 0)
-                place = (2 * row + (table.side == ends[1]).to_numpy())[self._sensor]
-                current += of_terms(own, network.into[name][n_phases * place + phases])
-        self._forms = sparse.csr_array(sparse.vstack([voltage, current]))
-        self._zip = np.vstack([network.zip_shares, np.zeros(4)])[ports[self._sensor, 0]].T
+        current = of_terms(self._supply_share - by_branches, voltage @ network.admittance)
+        for name, (chosen, row, end) in self._branch_ends.items():
+            place = (2 * row + end)[self._sensor]
+            current += of_terms(chosen, network.into[name][n_phases * place + phases])
+        # An external grid also feeds the ports at its own node, whose currents are not linear.
+        feeds = of_terms(self._supply_share, voltage @ network.incidence.T)
+        self._fed_ports = np.unique(feeds.nonzero()[1])
+        self._feeds = feeds[:, self._fed_ports].toarray().T
+        forms = [voltage, current, network.incidence[self._fed_ports]]
+        self._forms = sparse.csr_array(sparse.vstack(forms))
+        self._zip = np.vstack([network.zip_shares, np.zeros(4)])[ports[self._sensor, 0]]
 
-    def _values(self, phasors: Complexes, own: Complexes) -> Floats:
-        """Return (flows, sensors) values, from the terms' phasors and their own power at 1 pu."""
-        (voltage, current), kind = np.split(phasors, 2, axis=1), self.kind[self._sensor]
-        p, q = self._factors(abs(voltage))
+    def _values(self, inputs: Complexes, phasors: Complexes, own: Complexes) -> Floats:
+        """Return (flows, sensors) values, from the phasors and the terms' own power at 1 pu."""
+        kind, fed = self.kind[self._sensor], self._fed_ports
+        voltage, current, at_fed = np.split(phasors, [len(kind), 2 * len(kind)], axis=1)
+        p, q = _factors(self.grid.zip_shares[fed], abs(at_fed))
+        drawn = p * inputs[:, fed].real + 1j * q * inputs[:, fed].imag
+        with np.errstate(invalid="ignore"):  # a flow that diverged is NaN
+            current = current + np.conj(self.grid.n_phases * drawn / at_fed) @ self._feeds
+        p, q = _factors(self._zip, abs(voltage))
         power = voltage * current.conj() / self.grid.n_phases + p * own.real + 1j * q * own.imag
         sizes = np.where(kind == "v", abs(voltage), abs(current) * self.ka_per_pu[self._sensor])
         terms = np.select([kind == "p", kind == "q"], [power.real, power.imag], sizes)
         return np.add.reduceat(terms, np.unique(self._sensor, return_index=True)[1], axis=1)
-
-    def _factors(self, vm: Floats) -> list[Floats]:
-        return [1 + self._zip[i] * (vm - 1) + self._zip[i + 1] * (vm**2 - 1) for i in (0, 2)]
 
     def read(self, by_terminal: Complexes, shift: Floats) -> OperatingPoint | None:
         network = self.grid
@@ -98,7 +104,7 @@ class NodalSensors(Sensors):
         if not np.isfinite(phasors).all():
             return None
         own = by_terminal[self._term_terminal] * self._sees_own
-        values = np.where(self.node >= 0, self._values(phasors, own)[0], np.nan)
+        values = np.where(self.node >= 0, self._values(inputs[None], phasors, own)[0], np.nan)
         return OperatingPoint(inputs, phasors[0], values, own)
 
     def slopes(self, point: OperatingPoint) -> tuple[Complexes, Floats]:
@@ -111,13 +117,18 @@ class NodalSensors(Sensors):
         nudge = np.repeat([step, 1j * step, _NUDGE, -_NUDGE], [len(ports)] * 2 + [len(sources)] * 2)
         inputs = np.tile(point.power, (len(nudged) + 1, 1))
         inputs[1 + np.arange(len(nudged)), nudged] += nudge
-        values = self._values(solve_voltages(network, inputs, self._forms), point.own)
+        values = self._values(inputs, solve_voltages(network, inputs, self._forms), point.own)
         found = np.nan_to_num((values[1:] - values[0]).T / abs(nudge))
         by_input = np.zeros((len(found), size + 1), complex)
         by_input[:, ports] = found[:, : len(ports)] + 1j * found[:, len(ports) : 2 * len(ports)]
         by_terminal = by_input[:, network.input_of_terminal]
-        p, q = self._factors(abs(point.phasors[: len(self._sensor)]))
+        p, q = _factors(self._zip, abs(point.phasors[: len(self._sensor)]))
         by_own = np.where(self.kind[self._sensor] == "q", 1j * q, p) * self._sees_own
         by_terminal[self._sensor, self._term_terminal] += by_own
         up, down = np.split(found[wide, 2 * len(ports) :], 2, axis=1)
         return by_terminal[wide], (up - down) / 2
+
+
+def _factors(shares: Floats, vm: Floats) -> list[Floats]:
+    """Return what ZIP loads with `shares` (places, 4) multiply p and q by at `vm`."""
+    return [1 + shares[:, i] * (vm - 1) + shares[:, i + 1] * (vm**2 - 1) for i in (0, 2)]

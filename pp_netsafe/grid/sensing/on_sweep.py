@@ -7,9 +7,7 @@ from scipy import sparse
 
 from pp_netsafe.common.arrays import Complexes, Floats
 from pp_netsafe.grid import model
-from pp_netsafe.grid.model import injections
-from pp_netsafe.grid.sensing.base import OperatingPoint, Sensors
-from pp_netsafe.grid.sensing.table import SIDES
+from pp_netsafe.grid.sensing.base import OperatingPoint, Sensors, supply_shares
 from pp_netsafe.grid.sweep import Circuit, Tree, solve_phasors
 
 
@@ -20,19 +18,15 @@ class SweepSensors(Sensors):
 
     def __init__(self, net: pandapowerNet, tree: Tree, sensors: pd.DataFrame) -> None:
         super().__init__(net, tree, sensors)
-        sensors, self._circuit, self.terminal = self.table, (circuit := Circuit(tree)), self.bus
+        self._circuit, self.terminal = (circuit := Circuit(tree)), self.bus
         self._part = np.where(self.kind == "q", -1j, 1)  # the value is Re(part · power)
         self._is_size = np.isin(self.kind, ("v", "i"))
-        supplied = _sources_at(net, tree)[self.bus] * self.sees_bus
+        at = model.positions(net, "ext_grid")
+        supplied = np.bincount(at, supply_shares(net, tree), len(net.bus))[self.bus] * self.sees_bus
         self.is_local = self.sees_bus & (supplied == 0)
-        admittance = injections.shunts_by_bus(net).conj()
-        current = _scaled(admittance[self.bus] * self.sees_bus, circuit.voltage(self.node))
-        current -= _scaled(supplied, circuit.from_source(self.node))
-        for table, ends in SIDES.items():
-            if (own := (sensors.element_type == table).to_numpy()).any():
-                row = np.where(own, net[table].index.get_indexer(sensors.element), 0)
-                end = (sensors.side == ends[1]).to_numpy(int)
-                current += _scaled(own, circuit.into_branch(table, row, end))
+        current = _scaled(self._supply_share - supplied, circuit.from_source(self.node))
+        for table, (chosen, row, end) in self._branch_ends.items():
+            current += _scaled(chosen, circuit.into_branch(table, row, end))
         self._current = current
         wide = np.flatnonzero(~self.is_local)
         self._wide_current = current[wide]
@@ -73,11 +67,3 @@ class SweepSensors(Sensors):
 
 def _scaled(factor: np.ndarray, forms: sparse.csr_array) -> sparse.csr_array:
     return sparse.diags_array(factor.astype(complex)) @ forms
-
-
-def _sources_at(net: pandapowerNet, tree: Tree) -> Floats:
-    """Return each bus's share of the power that the external grids at its node supply."""
-    bus = model.positions(net, "ext_grid")[model.in_service(net, "ext_grid")]
-    bus = bus[tree.topology.node_of_bus[bus] >= 0]
-    node = tree.topology.node_of_bus[bus]
-    return np.bincount(bus, 1 / np.bincount(node)[node], len(net.bus)).astype(float)

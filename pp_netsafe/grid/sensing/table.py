@@ -1,5 +1,6 @@
 """The table of sensors, in the form of pandapower's `net.measurement`, checked against a net."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,22 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools
-from pp_netsafe.errors import InputError, listed
+from pp_netsafe.errors import InputError, NetSafeWarning, listed
+from pp_netsafe.grid import model
 
-SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv")}
+SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": model.WINDINGS}
+SENSOR_TABLES = ("bus", *SIDES, "ext_grid")
 MAX_SECONDS = 7 * 86400.0
 _STD_RANGE = (1e-12, 1e9)
 _KINDS = ("p", "q", "v", "i")
 _REQUIRED = ("measurement_type", "element_type", "element", "std_dev")
 
 
-def checked_sensors(net: pandapowerNet, given: Any) -> pd.DataFrame:
+def checked_sensors(net: pandapowerNet, given: Any, *, quiet: bool = False) -> pd.DataFrame:
     """Return a copy with just the columns that count, and with each `side` as a word.
 
-    Raises an error that names the rows which cannot be used.
+    Raises an error that names the rows which cannot be used. Unless `quiet`, which is for a table
+    that is also checked where the user gives it, it warns of bus sensors that leave out a shunt.
     """
     if not isinstance(given, pd.DataFrame) or not len(given):
         raise InputError(
@@ -50,10 +54,10 @@ def checked_sensors(net: pandapowerNet, given: Any) -> pd.DataFrame:
         raise InputError(f"sensors has row {repeated} more than once. Give each its own index.")
     kind, table, side = (words(name) for name in ("measurement_type", "element_type", "side"))
     refuse(~kind.isin(_KINDS), "measurement_type", f"The choices are {listed(_KINDS)}.")
-    refuse(~table.isin(["bus", *SIDES]), "element_type", "The choices are bus, line and trafo.")
+    refuse(~table.isin(SENSOR_TABLES), "element_type", f"The choices are {listed(SENSOR_TABLES)}.")
     on_bus, element = table == "bus", numbers("element").where(words("element") != "")
-    refuse(on_bus & (kind == "i"), "element_type", "Measure a current on a line or a trafo.")
-    for name in ("bus", *SIDES):
+    refuse(on_bus & (kind == "i"), "element_type", "Measure a current on a branch or an ext_grid.")
+    for name in SENSOR_TABLES:
         unknown = (table == name) & ~element.isin(net[name].index)
         refuse(unknown, "element", f"Name an index of net.{name}.")
     for name, ends in SIDES.items():
@@ -61,9 +65,9 @@ def checked_sensors(net: pandapowerNet, given: Any) -> pd.DataFrame:
         for end in ends:  # pandapower also takes the index of the bus at that end
             bus = net[name][f"{end}_bus"].reindex(element[own]).to_numpy()
             side[own] = side[own].mask(pd.to_numeric(side[own], errors="coerce") == bus, end)
-        remedy = f"A {name} has the sides {ends[0]!r} and {ends[1]!r}."
+        remedy = f"A {name} has the sides {listed(map(repr, ends))}."
         refuse(own & ~side.isin(ends), "side", remedy)
-    refuse(on_bus & (side != ""), "side", "A bus has no side, so leave it empty.")
+    refuse(~table.isin(SIDES) & (side != ""), "side", "Only a branch has sides, so leave it empty.")
     std = numbers("std_dev")
     refuse(~(np.isfinite(std) & (std > 0)), "std_dev", "Give the sensor's noise, above 0.")
     remedy = f"Give {_STD_RANGE[0]:g} to {_STD_RANGE[1]:g}, in the unit of the sensor's value."
@@ -75,7 +79,27 @@ def checked_sensors(net: pandapowerNet, given: Any) -> pd.DataFrame:
     phase = words("phase").replace({"abc": "", "l1": "a", "l2": "b", "l3": "c"})
     refuse(~phase.isin(["", *"abc"]), "phase", "Give a, b or c, or leave it empty for all three.")
     place |= {"phase": phase} if (phase != "").any() else {}
-    return pd.DataFrame({"measurement_type": kind, **place, "std_dev": std, **times})
+    sensors = pd.DataFrame({"measurement_type": kind, **place, "std_dev": std, **times})
+    if not quiet:
+        _warn_of_shunts(net, sensors)
+    return sensors
+
+
+def _warn_of_shunts(net: pandapowerNet, sensors: pd.DataFrame) -> None:
+    """Warn where a bus's sensor and `res_bus` differ, as a reading of either looks plausible."""
+    has_impedance = {name: model.in_service(net, name) for name in ("shunt", "xward")}
+    has_impedance["ward"] = model.shunt_power(net, "ward") != 0
+    buses = np.concatenate([net[name].bus[rows] for name, rows in has_impedance.items()])
+    reads_power = (sensors.element_type == "bus") & (sensors.measurement_type != "v")
+    if (chosen := (reads_power & sensors.element.isin(buses)).to_numpy()).any():
+        warnings.warn(
+            f"For {sensor_names(sensors, chosen)}, the bus has a shunt or a ward's impedance. As "
+            "in pandapower's state estimator, a bus's p and q leave those out, although "
+            "net.res_bus includes them. If the meter sees them, subtract their power from its "
+            "values.",
+            NetSafeWarning,
+            stacklevel=4,
+        )
 
 
 def in_steps(sensors: pd.DataFrame, dt_s: float) -> np.ndarray:

@@ -47,10 +47,6 @@ class Circuit:
         places = np.tile(row, 2), np.concatenate([node[row], self._size + node[row]])
         return sparse.csr_array((values, places), (len(node), 2 * self._size))
 
-    def voltage(self, node: Ints) -> sparse.csr_array:
-        """Return the forms of the voltage at each node."""
-        return self._form(node, np.ones(len(node), complex), np.zeros(len(node), complex))
-
     def from_source(self, node: Ints) -> sparse.csr_array:
         """Return the forms of the current that the source at each node supplies."""
         return self._form(node, self._tree.nodes["y_below"][node], np.ones(len(node), complex))

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from cases import chain
 from nodal_cases import controlled_net, solved_3ph, unbalanced_net
+from pandapower.estimation import estimate
 from phase_cases import street
-from sensor_cases import from_results, solved, table
+from sensor_cases import every_sensor, from_results, solved, table
 
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import grid_of, power_by_terminal, sensors_on
@@ -19,9 +20,7 @@ RESULT = {"p": "p_{}_mw", "q": "q_{}_mvar", "v": "vm_{}_pu", "i": "i_{}_ka"}
 
 
 def everywhere(net, three_phase):
-    rows = [(kind, "bus", bus, None, 1.0) for bus in net.bus.index for kind in "pqv"]
-    for name, ends in ENDS.items():
-        rows += [(k, name, i, end, 1.0) for i in net[name].index for end in ends for k in "pqvi"]
+    rows = every_sensor(net)
     if not three_phase:
         return table(rows)
     totals = table([row for row in rows if row[0] in "pq"], phase="")
@@ -35,8 +34,23 @@ def read(net, three_phase, chosen=None, shift=0.0):
     return sensors, sensors.read(power_by_terminal(net, three_phase), shifts)
 
 
+def local_load(net, results, bus, phase):
+    """The power that the elements at a bus draw from one phase."""
+    vm, va = (
+        np.array([results["res_bus_3ph"][name.format(x)][bus] for x in "abc"])
+        for name in ("vm_{}_pu", "va_{}_degree")
+    )
+    voltage = vm * np.exp(1j * np.deg2rad(va))
+    wye, delta = power_by_terminal(net, True).reshape(-1, 2, 3)[net.bus.index.get_loc(bus)]
+    across = delta / (voltage - np.roll(voltage, -1))
+    return (wye + voltage * (across - np.roll(across, 1)))["abc".index(phase)]
+
+
 def judged(net, three_phase):
-    """On three phases, a bus draws what its branches bring: `res_bus_3ph` does not always."""
+    """On three phases, a bus draws what its branches bring: `res_bus_3ph` does not always.
+
+    Nor does `res_ext_grid_3ph` hold all that is supplied, so that is put together here too.
+    """
     sensors = everywhere(net, three_phase)
     if not three_phase:
         return from_results(solved(net), sensors).to_numpy()
@@ -44,12 +58,20 @@ def judged(net, three_phase):
     bus_at = {(name, end): net[name][f"{end}_bus"].to_dict() for name in ENDS for end in ENDS[name]}
 
     def value(kind, name, index, side, phase):
+        if name == "ext_grid":
+            bus = net.ext_grid.bus[index]
+            vm_pu = value("v", "bus", bus, None, phase)
+            power = local_load(net, results, bus, phase)
+            power -= value("p", "bus", bus, None, phase) + 1j * value("q", "bus", bus, None, phase)
+            i_ka = abs(power) * np.sqrt(3) / (vm_pu * net.bus.vn_kv[bus])
+            return {"p": power.real, "q": power.imag, "v": vm_pu, "i": i_ka}[kind]
         if kind == "v":
             bus = index if name == "bus" else bus_at[name, side][index]
             return results["res_bus_3ph"][f"vm_{phase}_pu"][bus]
         if name != "bus":
             return results[f"res_{name}_3ph"][RESULT[kind].format(f"{phase}_{side}")][index]
-        return -sum(
+        shunts = net.shunt.loc[net.shunt.bus == index, "p_mw" if kind == "p" else "q_mvar"].sum()
+        return -shunts / 3 * value("v", name, index, side, phase) ** 2 - sum(
             value(kind, branch, row, end, phase)
             for (branch, end), buses in bus_at.items()
             for row in buses
@@ -142,6 +164,41 @@ def test_a_bus_fused_with_a_generators_reads_its_own_load():
     assert read(net, False, chosen)[1].values == pytest.approx([0.2, 0.05])
     with pytest.raises(InputError, match="closed switches join that bus"):
         read(net, False, chosen.assign(element=2))
+
+
+def test_pandapowers_estimator_finds_the_flow_from_what_the_sensors_read():
+    net = chain(4, r_ohm=1.0, x_ohm=2.0)
+    pp.create_shunt(net, 1, -0.4, 0.05)
+    pp.create_ward(net, 2, 0.1, 0.05, 0.3, 0.2)
+    pp.create_xward(net, 3, 0.1, 0.05, 0.2, 0.1, 2.0, 9.0, 1.0)
+    ends = [pp.create_bus(net, kv) for kv in (3.0, 0.4)]
+    pp.create_transformer3w_from_parameters(
+        net, 1, *ends, 10, 3, 0.4, 2, 1, 1, 6, 6, 6, 1, 1, 1, 0, 0
+    )
+    pp.create_loads(net, ends, [0.3, 0.1], [0.1, 0.05])
+    rows = [row for row in every_sensor(net) if row[1] == "bus" or row[0] in "pq"]
+    chosen = table([row for row in rows if row[1] != "ext_grid"], std_dev=1e-3)
+    values = read(net, False, chosen)[1].values
+    net.measurement = chosen.assign(name=None, value=values).reset_index(drop=True)
+    expected = solved(net).res_bus.vm_pu.to_numpy()
+    net["res_xward_est"] = net.res_xward.copy()  # the estimator fails to make this table
+    estimate(net, init="results")
+    assert net.res_bus_est.vm_pu.to_numpy() == pytest.approx(expected, abs=1e-7)
+
+
+def test_an_external_grid_feeds_the_voltage_dependent_load_at_its_own_node():
+    net = chain(3, x_ohm=3.0, vm_pu=1.05)
+    pp.create_gen(net, 2, 0.2, 1.04)
+    pp.create_switch(net, 0, fused := pp.create_bus(net, 10.0), "b")
+    pp.create_load(net, fused, 0.2, const_z_p_percent=100)
+    chosen = table([("p", "ext_grid", 0, None, 1.0)])
+    sensors, point = read(net, False, chosen)
+    assert point.values[0] == pytest.approx(solved(net).res_line.p_from_mw[0] + 0.2 * 1.05**2)
+    assert sensors.slopes(point)[0][0, fused] == pytest.approx(1.05**2, abs=1e-4)
+    net.load.const_z_p_percent = 0.0
+    pp.create_gen(net, fused, 0.1, 1.05)
+    with pytest.raises(InputError, match="row 10: a gen holds the same node"):
+        read(net, False, chosen)
 
 
 def test_a_phase_is_needed_on_three_phases_and_refused_on_one():

@@ -90,6 +90,22 @@ def test_sensors_follow_their_elements_through_a_reindexing(name, is_saved):
     assert found.to_dict() == expected.to_dict()
 
 
+@pytest.mark.parametrize("name", ["ext_grid", "trafo3w"])
+def test_sensors_at_the_substation_follow_a_reindexing(name):
+    net = street()
+    high, spare = pp.create_buses(net, 2, [110.0, 20.0])
+    pp.create_transformer3w(net, high, spare, 0, "63/25/38 MVA 110/20/10 kV")
+    net.ext_grid.bus = high
+    sensors = table([("p", "ext_grid", 0, None, 0.002), ("q", "trafo3w", 0, "lv", 0.002)])
+    ns.NetSafeController(net, REFERENCE, limits=VOLTAGE_ONLY, sensors=sensors)
+    go_on(net, 2)
+    toolbox.reindex_elements(net, name, lookup={0: 5})
+    go_on(net, 2)
+    found = pd.DataFrame(**stored.unpack(controller_of(net).to_dict())["sensors"]).element
+    assert found.tolist() == ([5, 0] if name == "ext_grid" else [0, 5])
+    assert not controller_of(net).command_set.degraded
+
+
 def test_a_diverged_step_under_the_users_profiles_leaves_no_trace():
     lowest = []
     for peak in (0.36, 500.0):
