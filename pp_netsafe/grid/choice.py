@@ -67,4 +67,6 @@ def _fingerprint(net: pandapowerNet, three_phase: bool) -> bytes:
                 continue  # runpp_3ph adds this column of zeros
             is_plain = cells.dtype != object
             digest.update(cells.tobytes() if is_plain else repr(cells.tolist()).encode())
+    for values in model.spline_values(net).values():  # a spline can be edited in place
+        digest.update(values.tobytes())
     return digest.digest()

@@ -1,14 +1,16 @@
 """What a net holds, whichever solver is used.
 
 `support` and `options` refuse what is not modelled. `branches` and `equivalents` turn lines and
-transformers into two-ports, and `sequences` adds what three phases need. `topology` joins them into
-a graph, `layout` holds both, and `injections` sums the power at each terminal. `progress` says when
-an iteration has converged, and `margins` is the interface that a solver gives the utility. The
-imports below are what it offers.
+transformers into two-ports, with the values that `characteristics` finds for their taps, and
+`sequences` adds what three phases need. `topology` joins them into a graph, `layout` holds both,
+and `injections` sums the power at each terminal. `progress` says when an iteration has converged,
+and `margins` is the interface that a solver gives the utility. The imports below are what it
+offers.
 """
 
 from pp_netsafe.grid.model import injections, sequences
 from pp_netsafe.grid.model.branches import Branches, closed_bus_switches, read_branches
+from pp_netsafe.grid.model.characteristics import spline_values
 from pp_netsafe.grid.model.equivalents import WINDINGS
 from pp_netsafe.grid.model.injections import (
     CONNECTIONS,

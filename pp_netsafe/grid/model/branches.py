@@ -11,6 +11,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
+from pp_netsafe.grid.model.characteristics import at_tap, characteristic_rows
 from pp_netsafe.grid.model.support import (
     flags,
     in_service,
@@ -125,10 +126,8 @@ def read_trafos(net: pandapowerNet, base_kv: Floats) -> Branches:
         required(net, "trafo", column, used, positive=True)
         for column in ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df")
     )
-    vk, vkr, pfe_kw, i0 = (
-        required(net, "trafo", column, used)
-        for column in ("vk_percent", "vkr_percent", "pfe_kw", "i0_percent")
-    )
+    vk, vkr = (at_tap(net, "trafo", column) for column in ("vk_percent", "vkr_percent"))
+    pfe_kw, i0 = (required(net, "trafo", column, used) for column in ("pfe_kw", "i0_percent"))
     tabled, step = characteristic_rows(net, "trafo", "tap_dependency_table", "tap_pos", used)
     if tabled.any():
         vk = np.where(tabled, step.vk_percent.to_numpy(float), vk)
@@ -160,46 +159,35 @@ def trafo_ratios(net: pandapowerNet, base_kv: Floats) -> tuple[Complexes, Floats
         required(net, "trafo", column, used, positive=column != "shift_degree")
         for column in ("vn_hv_kv", "vn_lv_kv", "parallel", "shift_degree")
     )
-    tabled, step = characteristic_rows(net, "trafo", "tap_dependency_table", "tap_pos", used)
-    winding = np.column_stack([hv_kv, lv_kv]) / base_kv[bus]
-    winding = winding * _tap_factors(net, "tap", used, tabled, step)
+    winding = np.column_stack([hv_kv, lv_kv]) / base_kv[bus] * _tap_factors(net, "tap", used)
     if "tap2_pos" in net.trafo:
-        winding = winding * _tap_factors(net, "tap2", used, np.zeros_like(tabled), step)
+        winding = winding * _tap_factors(net, "tap2", used)
     ratio = winding[:, 0] / winding[:, 1] * np.exp(1j * np.deg2rad(shift))
     return ratio, abs(winding[:, 1]) ** 2 / parallel
 
 
-def characteristic_rows(
-    net: pandapowerNet, table: str, flag: str, step: str, used: Bools
-) -> tuple[Bools, pd.DataFrame]:
-    """Return which elements take their values from a table of steps, and each one's row there."""
-    tabled = used & (optional(net, table, flag, 0.0) != 0)
-    if not tabled.any():
-        return tabled, pd.DataFrame()
-    name, keys = f"{table}_characteristic_table", ["id_characteristic", "step"]
-    steps = net.get(name, pd.DataFrame(columns=keys)).astype(dict.fromkeys(keys, float))
-    wanted = np.column_stack([optional(net, table, c) for c in ("id_characteristic_table", step)])
-    found = pd.DataFrame(wanted, columns=keys).merge(
-        steps.drop_duplicates(keys, keep="last"), how="left", on=keys, indicator=True
-    )
-    problem = f"{flag} is set, but net.{name} has no row for its {step}. Add one, or clear {flag}."
-    refuse_rows(net, table, tabled & (found["_merge"] != "both").to_numpy(), problem)
-    return tabled, found
-
-
-def _tap_factors(
-    net: pandapowerNet, tap: str, used: Bools, tabled: Bools, step: pd.DataFrame
-) -> Complexes:
-    """Return the complex factor that one tap changer puts on the (hv, lv) winding voltages."""
-    if f"{tap}_phase_shifter" in net.trafo and f"{tap}_changer_type" not in net.trafo:
+def refuse_old_taps(net: pandapowerNet, table: str, tap: str = "tap") -> None:
+    """Raise if a tap changer is described as pandapower 2 did it."""
+    if f"{tap}_phase_shifter" in net[table] and f"{tap}_changer_type" not in net[table]:
         problem = "the tap data is in pandapower 2's format. Call pandapower.convert_format(net)."
-        refuse_rows(net, "trafo", used, problem)
+        refuse_rows(net, table, in_service(net, table), problem)
+
+
+def _tap_factors(net: pandapowerNet, tap: str, used: Bools) -> Complexes:
+    """Return the complex factor that one tap changer puts on the (hv, lv) winding voltages."""
+    refuse_old_taps(net, "trafo", tap)
 
     def text(column: str) -> np.ndarray:
         cells = net.trafo.get(f"{tap}_{column}", pd.Series("", net.trafo.index))
         return cells.to_numpy(dtype=object, na_value="")
 
     kind, side = text("changer_type"), text("side")
+    # runpp looks for a tap changer's own columns, and then takes the first one's flag for both.
+    has_columns = all(f"{tap}_{name}" in net.trafo for name in ("changer_type", "dependency_table"))
+    may_be_tabled = used & has_columns & np.isin(side, ("hv", "lv"))
+    tabled, step = characteristic_rows(
+        net, "trafo", "tap_dependency_table", f"{tap}_pos", may_be_tabled
+    )
     moved = optional(net, "trafo", f"{tap}_pos") - optional(net, "trafo", f"{tap}_neutral")
     share = np.nan_to_num(moved * optional(net, "trafo", f"{tap}_step_percent") / 100)
     angle = np.deg2rad(optional(net, "trafo", f"{tap}_step_degree", 0.0))

@@ -12,7 +12,8 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.errors import UnsupportedElementError, rows
-from pp_netsafe.grid.model.branches import Branches, read_trafos, series, unrated
+from pp_netsafe.grid.model.branches import Branches, read_trafos, refuse_old_taps, series, unrated
+from pp_netsafe.grid.model.characteristics import at_tap
 from pp_netsafe.grid.model.support import (
     flags,
     in_service,
@@ -47,9 +48,9 @@ def _internal_branches(net: pandapowerNet, base_kv: Floats) -> Branches:
 def _star(net: pandapowerNet, base_kv: Floats) -> Branches:
     """Return all hv legs, then all mv legs, then all lv legs. The hv one ends at the star point."""
     frame, used, size = net.trafo3w, in_service(net, "trafo3w"), len(net.trafo3w)
-    loss_side = frame.get("loss_side", pd.Series("hv", frame.index)).to_numpy(object, na_value="hv")
+    loss_side = frame.get("loss_side", pd.Series("hv", frame.index)).to_numpy(object, na_value="")
     tabled = optional(net, "trafo3w", "tap_dependency_table", 0.0) != 0
-    if (bad := used & (tabled | ~np.isin(loss_side, WINDINGS))).any():
+    if (bad := used & (tabled | ~np.isin(loss_side, (*WINDINGS, "")))).any():
         raise UnsupportedElementError(
             f"{rows('trafo3w', frame.index[bad])}: tap_dependency_table, and a loss_side that is "
             "not a winding, are not modelled. Clear them.",
@@ -58,7 +59,7 @@ def _star(net: pandapowerNet, base_kv: Floats) -> Branches:
 
     def by_winding(name: str, positive: bool = True) -> Floats:
         names = (name.format(side) for side in WINDINGS)
-        return np.array([required(net, "trafo3w", one, used, positive=positive) for one in names])
+        return np.array([at_tap(net, "trafo3w", one, positive=positive) for one in names])
 
     sn_mva, rated_kv = by_winding("sn_{}_mva"), by_winding("vn_{}_kv")
     vk, vkr = by_winding("vk_{}_percent"), by_winding("vkr_{}_percent", False)
@@ -71,7 +72,7 @@ def _star(net: pandapowerNet, base_kv: Floats) -> Branches:
     legs = (pairs.sum(axis=0) / 2 - np.roll(pairs, -1, axis=0)) * sn_mva
     outer = np.array([positions(net, "trafo3w", f"{side}_bus") for side in WINDINGS])
     star, is_hv = len(net.bus) + np.arange(size), np.arange(3)[:, None] == 0
-    has_losses = loss_side == np.array(WINDINGS)[:, None]
+    has_losses = loss_side == np.array(WINDINGS)[:, None]  # as in runpp, a blank leaves them out
     shifts = [required(net, "trafo3w", f"shift_{side}_degree", used) for side in WINDINGS[1:]]
     columns = {
         "hv_bus": np.where(is_hv, outer, star),
@@ -102,6 +103,7 @@ def _star(net: pandapowerNet, base_kv: Floats) -> Branches:
 
 def _taps(net: pandapowerNet, is_hv: np.ndarray) -> dict[str, np.ndarray]:
     """Return the tap columns of the legs. At the star point, a tap's ratio acts inversely."""
+    refuse_old_taps(net, "trafo3w")
     frame = net.trafo3w
     side, kind = (
         frame.get(name, pd.Series("", frame.index)).to_numpy(object, na_value="")

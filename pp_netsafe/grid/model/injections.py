@@ -6,7 +6,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
-from pp_netsafe.grid.model.branches import characteristic_rows
+from pp_netsafe.grid.model.characteristics import characteristic_rows
 from pp_netsafe.grid.model.support import (
     in_service,
     is_slack,
