@@ -11,7 +11,7 @@ from pandapower.control.basic_controller import Controller
 from pandapower.io_utils import JSONSerializableClass
 
 from pp_netsafe.aggregator import AnyAggregator
-from pp_netsafe.common import stored
+from pp_netsafe.common import checks, stored
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.seeds import checked_seed
 from pp_netsafe.common.series import per_step, timeline
@@ -72,6 +72,7 @@ class NetSafeController(Controller):
         source_std_pu: float = 0.0,
         three_phase: bool | None = None,
     ) -> None:
+        checks.net(net)
         settings = Settings(
             epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios, forecast_std,
             source_std_pu, three_phase,

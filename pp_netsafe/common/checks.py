@@ -6,7 +6,17 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from pandapower import pandapowerNet
+
 from pp_netsafe.errors import InputError, listed
+
+
+def net(value: Any) -> None:
+    """Raise unless `value` is a pandapower net."""
+    if not isinstance(value, pandapowerNet):
+        raise InputError(
+            f"net is a {type(value).__name__}; pass a pandapower net (read_network opens files)."
+        )
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

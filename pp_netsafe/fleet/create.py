@@ -34,6 +34,7 @@ def create_tcl_fleet(
 
     Returns its index in `net.tcl`. Fleets added with one seed still differ from each other.
     """
+    checks.net(net)
     if isinstance(bus, bool) or not pd.api.types.is_scalar(bus) or bus not in net.bus.index:
         raise InputError(f"bus {bus!r} is not in net.bus. Use one of {listed(net.bus.index)}.")
     n_devices = checks.whole("n_devices", n_devices, 1, fleet_table.MAX_DEVICES)
@@ -64,6 +65,7 @@ def populate_tcl_fleets(
 
     Returns the new indices in `net.tcl`.
     """
+    checks.net(net)
     share, spec, seed = checks.positive("share", share), _checked(spec), checked_seed(seed)
     phase = checks.choice("phase", phase, (*fleet_table.PHASES, "load"))
     mean_mw = Thermal(draw(spec, 4096, generator(seed, Stream.START))).baseline_mw().mean()
@@ -113,6 +115,7 @@ def create_tcl_fleets_from_list(
     that column, all are "abc". Rows that share bus, phase, `kind` and `fleet` (a name) form one
     fleet. Returns the new indices in `net.tcl`.
     """
+    checks.net(net)
     known = ("bus", "fleet", "kind", "phase", "count", *PARAMETERS)
     if not isinstance(devices, pd.DataFrame) or "bus" not in devices or not len(devices):
         raise InputError("devices must be a DataFrame with a bus column and at least one row.")

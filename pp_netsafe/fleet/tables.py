@@ -225,6 +225,7 @@ def device_phases(fleets: FleetTable, devices: pd.DataFrame, positions: Ints) ->
 
 def baseline_mw(net: pandapowerNet, *, ambient_c: float | None = None) -> float:
     """Return the mean power of the fleets in service, when left to their thermostats."""
+    checks.net(net)
     net = with_fleet_tables(net)
     fleets = read_fleets(net)
     if not len(fleets):

@@ -70,6 +70,7 @@ class Limits:
 
         An element that has no value there keeps the default limit.
         """
+        checks.net(net)
         default = cls()
 
         def column(table: str, name: str) -> pd.Series:

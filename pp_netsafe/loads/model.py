@@ -112,6 +112,7 @@ class LoadModel(JSONSerializableClass):
 
     def site_power(self, net: pandapowerNet, *, tables: tuple[str, ...] = TABLES) -> Floats:
         """Return the power that the net's tables now give each site: ([p_mw, q_mvar], sites)."""
+        checks.net(net)
         power = np.zeros(len(self.bus), complex)
         for table in tables[: len(self.row_bus)]:
             if len(rows := uncontrolled_rows(net, table)):
@@ -120,6 +121,7 @@ class LoadModel(JSONSerializableClass):
 
     def fits(self, net: pandapowerNet) -> bool:
         """Return whether the net's loads and static generators are still where they were."""
+        checks.net(net)
         return all(map(np.array_equal, self.row_bus, row_buses(net, TABLES[:2])))
 
     def to_dict(self) -> dict[str, Any]:

@@ -45,6 +45,7 @@ def regulation_capacity(
     Without `hold_s`, the figures are limits on power. With it, none is more than the devices can
     keep up for that many seconds within their dead-bands, which is `hold_up_mw` and `hold_down_mw`.
     """
+    checks.net(net)
     hours = checks.whole("hours", hours, 1, MAX_HOURS)
     settings = Settings(epsilon, beta, seed=checked_seed(seed), three_phase=three_phase)
     loads = NormalLoads(net) if loads is None else loads

@@ -87,6 +87,7 @@ def simulate(
 
     The other options are those of `Utility`.
     """
+    checks.net(net)
     started = time.perf_counter()
     policy = checks.choice("policy", policy, POLICIES)
     settings = Settings(

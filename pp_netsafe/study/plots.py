@@ -15,6 +15,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 from pandapower import pandapowerNet
 
+from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import RATED_TABLES, Grid, grid_of
@@ -226,6 +227,7 @@ def capacity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def element_name(net: pandapowerNet, table: str, index: int) -> str:
     """Return an element's kind and its name in quotes, or its index if it has no name."""
+    checks.net(net)
     name, kind = net[table].at[index, "name"], _KINDS.get(table, table)
     words = "" if pd.isna(name) else " ".join(str(name).split())
     return f"{kind} “{words}”" if words else f"{kind} {index}"
@@ -283,6 +285,7 @@ def feeder(net: pandapowerNet, result: SimulationResult, ax: Axes | None = None)
     marks each place that cut the command. Buses stand at their `geo` coordinates if all have them,
     and otherwise by their depth in the tree.
     """
+    checks.net(net)
     ax, grid = _axes(ax, 5.0), grid_of(net)
     place, is_geographic = _places(net, grid)
     rings = [place[result.elements.loc["bus"].n_binding.to_numpy() > 0]]

@@ -62,6 +62,7 @@ class Utility:
         source_std_pu: float = 0.0,
         three_phase: bool | None = None,
     ) -> None:
+        checks.net(net)
         settings = Settings(
             epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios, forecast_std,
             source_std_pu, three_phase,
@@ -82,6 +83,7 @@ class Utility:
         Sensors and limits by index follow their elements through a reindexing. If they move, or the
         fleets in service have changed, the tracking of on-counts starts again.
         """
+        checks.net(net)
         settings = self._core.settings
         fleets, pinned = active_fleets(net, settings.three_phase), self._pinned.on(net)
         if pinned.limits is self._pinned.limits:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, UnsupportedElementError, listed, rows
 from pp_netsafe.grid.model.options import refuse_options
@@ -27,10 +28,7 @@ UNMODELLED = {
 
 def refuse_unsupported(net: pandapowerNet) -> None:
     """Raise if the net holds an element or a stored option that is not modelled."""
-    if not isinstance(net, pandapowerNet):
-        raise InputError(
-            f"net is a {type(net).__name__}; pass a pandapower net (read_network opens files)."
-        )
+    checks.net(net)
     found = {
         table: net[table].index[in_service(net, table)].tolist()
         for table in UNMODELLED
