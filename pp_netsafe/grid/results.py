@@ -37,12 +37,12 @@ def run_distflow(net: pandapowerNet, *, run_control: bool = False, **kwargs: Any
     """Solve the balanced net, and fill `net.res_*` as `runpp` does.
 
     Pass it as `run=` to `run_timeseries` or `run_control`. With `run_control=True` it runs the
-    net's controllers itself. Options of `runpp` that only steer its solver are ignored, and those
-    that change the model or are unknown are refused. Raises pandapower's `LoadflowNotConverged`
-    where there is no solution.
+    net's controllers itself. Options of `runpp` that only steer its solver are ignored, those that
+    change the model are refused, and an unknown one gives a warning. Raises pandapower's
+    `LoadflowNotConverged` where there is no solution.
     """
     grid = grid_of(net)
-    model.refuse_options(net, kwargs, "The call")
+    model.check_options(net, kwargs, "The call")
     if run_control and net.controller.in_service.any():
         control.run_control(net, **kwargs | {"run": run_distflow})
         # Controllers that have nothing to do may ask for no flow, so solve in any case.

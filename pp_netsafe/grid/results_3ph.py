@@ -26,7 +26,7 @@ def run_distflow_3ph(net: pandapowerNet, *, run_control: bool = False, **kwargs:
     motors, wards, the loads' voltage dependence, and loads of any `type`.
     """
     network = grid_of(net, three_phase=True)
-    model.refuse_options(net, kwargs, "The call")
+    model.check_options(net, kwargs, "The call")
     if run_control and net.controller.in_service.any():
         control.run_control(net, **kwargs | {"run": run_distflow_3ph})
         network = grid_of(net, three_phase=True)

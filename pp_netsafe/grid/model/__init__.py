@@ -43,7 +43,7 @@ from pp_netsafe.grid.model.margins import (
     set_centre,
     zip_sizes,
 )
-from pp_netsafe.grid.model.options import refuse_options
+from pp_netsafe.grid.model.options import check_options
 from pp_netsafe.grid.model.progress import MAX_SWEEPS, is_settled, new_block, note_step
 from pp_netsafe.grid.model.support import (
     MODELLED,

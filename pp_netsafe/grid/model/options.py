@@ -1,17 +1,16 @@
 """Every option of `runpp`, and what pp-netsafe does with it."""
 
+import warnings
 from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Any
 
 from pandapower import pandapowerNet
 
-from pp_netsafe.errors import InputError, UnsupportedElementError
+from pp_netsafe.errors import NetSafeWarning, UnsupportedElementError
 
 # These change the answer of `runpp`. pp-netsafe reproduces the value given here.
 MODEL: dict[str, Any] = {
-    "ac": True,
-    "mode": "pf",
     "calculate_voltage_angles": True,
     "trafo_model": "t",
     "trafo_loading": "current",
@@ -26,6 +25,8 @@ MODEL: dict[str, Any] = {
     "trafo3w_losses": "hv",
 }
 
+# These ask for a rougher flow, and `runpp` ignores them in a call.
+_FULL_FLOW = {"ac": True, "mode": "pf"}
 # These decide how `runpp` reaches the solution, and not which one it is.
 _SOLVER = (
     "algorithm", "init", "init_vm_pu", "init_va_degree", "init_results", "max_iteration",
@@ -44,32 +45,40 @@ _LOOPS = (
     "pf_options_nminus1",
 )  # fmt: skip
 # `run_distflow` honours run_control. Like `runpp`, it reads it from the call alone.
-KNOWN = frozenset((*MODEL, *_SOLVER, *_DORMANT, *_LOOPS, "run_control"))
+KNOWN = frozenset((*MODEL, *_FULL_FLOW, *_SOLVER, *_DORMANT, *_LOOPS, "run_control"))
 
 # The others take a voltage-dependent load for one of constant power.
 _ZIP_ALGORITHMS = ("nr", "iwamoto_nr", "bfsw")
 
 
-def refuse_options(net: pandapowerNet, options: Mapping[str, Any], where: str) -> None:
-    """Raise if an option is unknown, or asks `runpp` for another model than its default."""
+def check_options(net: pandapowerNet, options: Mapping[str, Any], where: str) -> None:
+    """Raise if an option asks `runpp` for another model, and warn of one that is left out."""
     for name, value in options.items():
-        if name not in KNOWN:
-            close = get_close_matches(str(name), KNOWN, 1)
-            raise InputError(
-                f"{where} has {name}, which is not a known option of runpp, so pp-netsafe cannot "
-                f"honour it. Remove it{f', or write {close[0]}' if close else ''}."
-            )
         is_idle = name == "trafo3w_losses" and not net.trafo3w.in_service.any()
         if name in MODEL and value != MODEL[name] and not is_idle:
             raise UnsupportedElementError(
                 f"{where} has {name}={value!r}, and pp-netsafe models only "
                 f"{name}={MODEL[name]!r}. Remove the option."
             )
-        if name == "algorithm" and value not in _ZIP_ALGORITHMS and _has_zip_loads(net):
-            raise UnsupportedElementError(
-                f"{where} has algorithm={value!r}, with which runpp leaves out the loads' voltage "
-                "dependence, and pp-netsafe models it. Remove the option."
+        if reason := _why_ignored(net, name, value):
+            warnings.warn(
+                f"{where} has {name}, which is ignored: {reason}.", NetSafeWarning, stacklevel=3
             )
+
+
+def _why_ignored(net: pandapowerNet, name: str, value: Any) -> str:
+    """Return why an option has no effect, with the remedy, if the user may expect one."""
+    if name not in KNOWN:
+        close = get_close_matches(str(name), KNOWN, 1)
+        return "runpp has no such option. Remove it" + (f", or write {close[0]}" if close else "")
+    if name in _FULL_FLOW and value != _FULL_FLOW[name]:
+        return f"pp-netsafe solves the full AC flow. Remove {name}={value!r}"
+    if name == "algorithm" and value not in _ZIP_ALGORITHMS and _has_zip_loads(net):
+        return (
+            f"pp-netsafe models the loads' voltage dependence, which runpp leaves out with "
+            f"{value!r}. Remove it"
+        )
+    return ""
 
 
 def _has_zip_loads(net: pandapowerNet) -> bool:

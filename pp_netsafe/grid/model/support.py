@@ -7,7 +7,7 @@ from pandapower import pandapowerNet
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, UnsupportedElementError, listed, rows
-from pp_netsafe.grid.model.options import refuse_options
+from pp_netsafe.grid.model.options import check_options
 
 MODELLED = (
     "bus", "ext_grid", "line", "trafo", "impedance", "switch", "load", "sgen", "storage",
@@ -41,7 +41,7 @@ def refuse_unsupported(net: pandapowerNet) -> None:
             for table, index in found.items()
         ]
         raise UnsupportedElementError("\n".join(lines), found)
-    refuse_options(net, net.get("user_pf_options") or {}, "net.user_pf_options")
+    check_options(net, net.get("user_pf_options") or {}, "net.user_pf_options")
 
 
 def in_service(net: pandapowerNet, table: str) -> Bools:

@@ -8,6 +8,7 @@ from cases import assert_unchanged, chain, random_net
 from pandapower.contingency import run_contingency
 from pandapower.control import DiscreteTapControl, run_control
 from pandapower.timeseries import OutputWriter, run_timeseries
+from phase_cases import street
 
 import pp_netsafe as ns
 from pp_netsafe.grid.model import options
@@ -68,16 +69,12 @@ def test_options_that_are_let_through_give_the_result_of_runpp(given):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"ac": False}, "ac=False"),
-        ({"mode": "dc"}, "mode='dc'"),
         ({"calculate_voltage_angles": "auto"}, "calculate_voltage_angles"),
-        ({"algorithm": "gs"}, "voltage dependence"),
-        ({"trafo_modle": "pi"}, "trafo_modle.*write trafo_model"),
+        ({"trafo_model": "pi"}, "trafo_model='pi'"),
     ],
 )
 def test_other_options_are_refused_on_every_way_in(given, message):
     net = chain()
-    net.load.const_z_p_percent = 50.0
     ns.create_tcl_fleet(net, 1, 20)
     utility, before = ns.Utility(net), copy.deepcopy(net)
     with pytest.raises(ns.NetSafeError, match=f"The call.*{message}"):
@@ -90,6 +87,33 @@ def test_other_options_are_refused_on_every_way_in(given, message):
         with pytest.raises(ns.NetSafeError, match=f"user_pf_options.*{message}"):
             call(net)
     assert_unchanged(net, before)
+
+
+@pytest.mark.parametrize("solve", [ns.run_distflow, ns.run_distflow_3ph])
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"scenario": "winter"}, "scenario, which is ignored: runpp has no such option"),
+        ({"trafo_modle": "pi"}, "trafo_modle.*write trafo_model"),
+        ({"ac": False}, "ac=False"),
+        ({"mode": "dc"}, "mode='dc'"),
+        ({"algorithm": "gs"}, "voltage dependence"),
+    ],
+)
+def test_an_option_with_no_effect_warns_and_the_flow_is_solved(solve, given, message):
+    net = street()
+    net.load.const_z_p_percent = 50.0
+    name = "res_bus" if solve is ns.run_distflow else "res_bus_3ph"
+    stored = copy.deepcopy(net)
+    solve(expected := copy.deepcopy(net))
+    with pytest.warns(ns.NetSafeWarning, match=f"The call.*{message}") as caught:
+        solve(net, **given)
+    assert [warning.filename for warning in caught] == [__file__]
+    pp.set_user_pf_options(stored, **given)
+    with pytest.warns(ns.NetSafeWarning, match=f"user_pf_options.*{message}"):
+        solve(stored)
+    assert net[name].equals(expected[name])
+    assert stored[name].equals(expected[name])
 
 
 @pytest.mark.parametrize("stored", [False, True])
