@@ -19,6 +19,7 @@ from pp_netsafe.grid.sweep import Tree, sweep_solvers
 from pp_netsafe.messages import Binding
 
 _UNBALANCE = "max_unbalance_percent"
+_NO_MAX_VM_PU = 2.0  # what pandapower writes for a bus without a limit, beside a minimum of 0
 _LIMIT_OF_KIND = {
     model.UNDER_VOLTAGE: "min_vm_pu",
     model.OVER_VOLTAGE: "max_vm_pu",
@@ -68,26 +69,33 @@ class Limits:
     def from_net(cls, net: pandapowerNet) -> "Limits":
         """Read `min_vm_pu`, `max_vm_pu` and `max_loading_percent` from the net's tables.
 
-        An element that has no value there keeps the default limit.
+        An element that has no value there keeps the default limit. So does one that has a
+        placeholder: a limit of 0, a voltage of 2 pu or more, or an infinite loading. A default
+        that contradicts a bus's other limit is left off.
         """
         checks.net(net)
         default = cls()
 
-        def column(table: str, name: str) -> pd.Series:
-            values = model.optional(net, table, name, getattr(default, name))
-            return pd.Series(values, net[table].index, name=name)
+        def stated(table: str, name: str, below: float = np.inf) -> pd.Series:
+            values = pd.Series(model.optional(net, table, name), net[table].index, name=name)
+            return values.where((values != 0) & ~(values >= below))
 
-        low, high = column("bus", "min_vm_pu"), column("bus", "max_vm_pu")
+        def loading(table: str) -> pd.Series:
+            return stated(table, "max_loading_percent").fillna(default.max_loading_percent)
+
+        low, high = (stated("bus", name, _NO_MAX_VM_PU) for name in ("min_vm_pu", "max_vm_pu"))
+        low, high = (
+            low.mask(low.isna() & ~(high <= default.min_vm_pu), default.min_vm_pu),
+            high.mask(high.isna() & ~(low >= default.max_vm_pu), default.max_vm_pu),
+        )
         # MATPOWER cases pin the source with equal limits; rounding must not count as breaking them.
         slack = 1e-9 * (low == high)
         return cls(
             low - slack,
             high + slack,
-            max_line_loading_percent=column("line", "max_loading_percent"),
-            max_trafo_loading_percent=column("trafo", "max_loading_percent"),
-            max_trafo3w_loading_percent=(
-                column("trafo3w", "max_loading_percent") if len(net.trafo3w) else None
-            ),
+            max_line_loading_percent=loading("line"),
+            max_trafo_loading_percent=loading("trafo"),
+            max_trafo3w_loading_percent=loading("trafo3w") if len(net.trafo3w) else None,
         )
 
 

@@ -12,7 +12,7 @@ from pp_netsafe import fleet, networks  # type: ignore[attr-defined]
 from pp_netsafe.common import checks
 from pp_netsafe.common.series import seconds_of_day
 from pp_netsafe.errors import InputError, listed
-from pp_netsafe.grid import Limits, grid_of
+from pp_netsafe.grid import RATED_TABLES, Limits, grid_of
 from pp_netsafe.io import (
     read_ambient,
     read_device_list,
@@ -306,7 +306,7 @@ def choose_limits(
     given = {name: value for name, value in asked.items() if value is not None}
     values |= {name: None if value == OFF else value for name, value in given.items()}
     if options.max_loading is not None:
-        values |= {"max_line_loading_percent": None, "max_trafo_loading_percent": None}
+        values |= {f"max_{table}_loading_percent": None for table in RATED_TABLES}
 
     def words(name: str) -> str:
         if options.net_limits and asked[name] is None:
