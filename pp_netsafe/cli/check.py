@@ -9,7 +9,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_netsafe import grid
-from pp_netsafe.errors import NetSafeError
+from pp_netsafe.errors import NetSafeError, listed
 from pp_netsafe.study import CaseOptions, choose_limits, open_net
 
 # In pu and in points of loading, by `three_phase`. runpp_3ph has a fixed, looser tolerance.
@@ -17,12 +17,16 @@ _AGREEMENT = {False: (1e-6, 0.01), True: (1e-5, 0.1)}
 
 
 def run(name: str, options: CaseOptions, as_json: bool) -> None:
-    """Say what the net holds and how our flow fares on it. An unsupported net then raises."""
+    """Say what the net holds and how our flow fares on it. An unsupported net then raises.
+
+    A net on which our flow differs from pandapower's counts as unsupported.
+    """
     net = open_net(name)
     sizes = {table: len(net.get(table, ())) for table in (*grid.MODELLED, *grid.UNMODELLED, "tcl")}
     facts: dict[str, Any] = {"net": name, "elements": {table: n for table, n in sizes.items() if n}}
     try:
         facts |= {"supported": True, **_solve(net, options)}
+        _refuse_a_difference(facts)
     except NetSafeError as error:
         elements = getattr(error, "elements", {})
         facts |= {"supported": False, "problem": str(error), "unsupported": elements}
@@ -54,6 +58,15 @@ def _solve(net: pandapowerNet, options: CaseOptions) -> dict[str, Any]:
     return facts
 
 
+def _refuse_a_difference(facts: dict[str, Any]) -> None:
+    for name, flow in (("runpp", facts), ("runpp_3ph", facts.get("three_phase", {}))):
+        if flow.get("agrees") is False:
+            raise NetSafeError(
+                f"Our flow differs from {name} on this net, so do not rely on its bounds until you "
+                "know why. The manual's page on supported nets lists the known differences."
+            )
+
+
 def _has_unbalanced_load(net: pandapowerNet) -> bool:
     tables = [table for table in ("asymmetric_load", "asymmetric_sgen") if len(net[table])]
     powers = (grid.phase_power(net, table).reshape(-1, 3) for table in tables)
@@ -77,6 +90,8 @@ def _flow(net: pandapowerNet, limits: grid.Limits, *, three_phase: bool) -> dict
             facts[name] = {"vm_pu": float(vm_pu[row, phase]), **place}
         row = int(np.nanargmax(unbalance))
         facts["unbalance"] = {"percent": float(unbalance[row]), "bus": int(net.bus.index[row])}
+    if three_phase:
+        net, facts["not_compared"] = grid.common_ground_3ph(net)
     try:
         check = grid.cross_check(net, three_phase=three_phase)
     except grid.NotConvergedError as error:
@@ -90,7 +105,7 @@ def _flow(net: pandapowerNet, limits: grid.Limits, *, three_phase: bool) -> dict
 def _words(facts: dict[str, Any]) -> str:
     holds = ", ".join(f"{count:,} {table}" for table, count in facts["elements"].items())
     lines = [("Holds", holds), ("Supported", "yes" if facts["supported"] else "no")]
-    if facts["supported"]:
+    if "agrees" in facts:
         topology = f"{facts['n_loops']} loops, {facts['n_unsupplied_buses']} buses unsupplied"
         lines += [("Topology", topology), ("runpp", _comparison(facts))]
         unbroken = "none" if facts["converged"] else "unknown"
@@ -122,4 +137,6 @@ def _comparison(facts: dict[str, Any]) -> str:
     errors = (facts["max_vm_error_pu"], facts["max_loading_error_percent"])
     vm, loading = (np.inf if error is None else error for error in errors)
     verdict = "agrees" if facts["agrees"] else "DIFFERS"
+    if left_out := facts.get("not_compared"):
+        verdict += f" without {listed(left_out, 9)}, which it does not model as we do"
     return f"{verdict}; largest difference {vm:.1e} pu and {loading:.1e} points of loading"

@@ -8,7 +8,7 @@ read. The imports below are what it offers.
 """
 
 from pp_netsafe.grid.choice import grid_of
-from pp_netsafe.grid.comparison import cross_check
+from pp_netsafe.grid.comparison import common_ground_3ph, cross_check
 from pp_netsafe.grid.feeder import Feeder, FlowResult, node_power, solve
 from pp_netsafe.grid.identity import PinnedLimits, by_element
 from pp_netsafe.grid.limits import Limits, NetLimits, warn_if_unbalanced

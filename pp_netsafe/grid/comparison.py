@@ -8,8 +8,19 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from pp_netsafe.grid import model
+from pp_netsafe.grid.choice import grid_of
 from pp_netsafe.grid.results import NotConvergedError, run_distflow
 from pp_netsafe.grid.results_3ph import run_distflow_3ph
+
+# In words: the table, and a pattern for the columns whose 0 takes it away.
+_OTHERWISE_IN_RUNPP_3PH = {
+    "storage": ("storage", "scaling"),
+    "motors": ("motor", "scaling"),
+    "the constant power of wards": ("ward", "ps_mw|qs_mvar"),
+    "the loads' voltage dependence": ("load", "const_.*_percent"),
+    "the shunts of impedances": ("impedance", "[gb][ft]0?_pu"),
+    "the z_ohm of switches": ("switch", "z_ohm"),
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,29 @@ def cross_check(net: pandapowerNet, *, three_phase: bool | None = None) -> Cross
     rated = ("line", "trafo") if three_phase else model.RATED_TABLES
     loading = max(error(table, "loading{}_percent") for table in rated)
     return CrossCheck(error("bus", "vm{}_pu"), loading)
+
+
+def common_ground_3ph(net: pandapowerNet) -> tuple[pandapowerNet, list[str]]:
+    """Return a copy without all that `runpp_3ph` is known to get wrong, and words for that.
+
+    A difference that remains on the copy has no known cause.
+    """
+    topology = grid_of(net, three_phase=True).topology
+    net, left_out = copy.deepcopy(net), []
+    for words, (table, columns) in _OTHERWISE_IN_RUNPP_3PH.items():
+        cells = net[table].filter(regex=f"^({columns})$")
+        is_used = net.switch.et == "b" if table == "switch" else model.in_service(net, table)
+        if (found := is_used & cells.astype(float).fillna(0.0).any(axis=1)).any():
+            net[table].loc[found, cells.columns] = 0.0
+            left_out.append(words)
+    for table in ("shunt", "ward"):  # even out of service, it replaces the source's admittance
+        node = topology.node_of_bus[model.positions(net, table)]
+        if (at_source := (node >= 0) & (node < len(topology.source_pu))).any():
+            net[table] = net[table][~at_source].copy()
+            left_out.append(f"{table}s at a source")
+    for table in ("load", "sgen", "asymmetric_load", "asymmetric_sgen"):  # as we read them
+        net[table]["type"] = np.where(model.is_delta(net, table), "delta", "wye")
+    return net, left_out
 
 
 def _run_sequences(net: pandapowerNet) -> None:

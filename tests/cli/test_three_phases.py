@@ -5,7 +5,7 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from phase_cases import phase_reading, street
+from phase_cases import VM_COLUMNS, phase_reading, street
 
 import pp_netsafe as ns
 from pp_netsafe.cli.program import main
@@ -38,6 +38,41 @@ def test_check_finds_the_phase_that_a_balanced_flow_hides(call):
     assert theirs.at[highest["bus"], f"vm_{highest['phase']}_pu"] == pytest.approx(1.068, abs=5e-4)
     assert phases["unbalance"]["percent"] == pytest.approx(theirs.unbalance_percent.max(), abs=1e-3)
     assert f"phase {highest['phase']} is at 1.068 pu" in facts["broken_limits"][-1]
+
+
+def test_check_compares_three_phases_without_what_runpp_3ph_gets_wrong(call):
+    net = street()
+    pp.create_storage(net, 3, 0.01, 1.0)
+    pp.create_motor(net, 3, 0.01, 0.9)
+    pp.create_sgen(net, 3, 0.02, type="PV")
+    pp.create_load(net, 2, 0.03, const_z_p_percent=100)
+    pp.create_wards(net, [0, 2], 0.01, 0.0, 0.1, 0.05)
+    pp.create_shunt(net, 0, 0.5)
+    pp.create_loads(net, ends := pp.create_buses(net, 2, 0.4), 0.01)
+    pp.create_switch(net, 3, ends[0], "b", z_ohm=0.05)
+    zero = dict.fromkeys(("rft0_pu", "xft0_pu", "rtf0_pu", "xtf0_pu"), 0.3)
+    pp.create_impedance(net, 3, ends[1], 0.1, 0.1, 1.0, bf_pu=0.01, **zero)
+    phases = json.loads(call("check", net, "--json").stdout)["three_phase"]
+    assert (phases["agrees"], len(phases["not_compared"])) == (True, 8)
+    ns.run_distflow_3ph(net)
+    assert phases["lowest"]["vm_pu"] == pytest.approx(net.res_bus_3ph[VM_COLUMNS].min().min())
+    assert "agrees without storage, motors, " in call("check", net).stdout
+
+
+@pytest.mark.parametrize("name", ["runpp", "runpp_3ph"])
+def test_check_does_not_call_a_net_supported_if_the_flows_differ(call, monkeypatch, name):
+    solve = getattr(pp, name)
+
+    def with_more_load(net, **options):
+        net.load.scaling = 2.0
+        solve(net, **options)
+
+    monkeypatch.setattr(pp, name, with_more_load)
+    result = call("check", street(), status=2)
+    assert "Supported:  no" in result.stdout
+    assert f"{name + ':':12}DIFFERS" in result.stdout
+    assert f"differs from {name} on" in result.stderr
+    assert not json.loads(call("check", street(), "--json", status=2).stdout)["supported"]
 
 
 def test_check_limits_the_unbalance_unless_the_net_is_taken_as_balanced(call):

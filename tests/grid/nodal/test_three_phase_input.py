@@ -91,7 +91,10 @@ def test_voltage_control_is_refused():
     ("table", "values", "message"),
     [
         ("trafo", {"vector_group": "Dyn5"}, "shift_degree"),
-        ("trafo", {"vector_group": "Yy"}, "Dyn, YNyn or Yzn"),
+        *(
+            ("trafo", {"vector_group": g}, "Dyn, YNyn or Yzn")
+            for g in ("Yyn", "Dy", "Yy", "Yd", "Dd")
+        ),
         ("trafo", {"xn_ohm": 1.0}, "xn_ohm"),
         ("trafo", {"si0_hv_partial": 1.5}, "si0_hv_partial"),
         ("trafo", {"vkr0_percent": 50.0}, "vkr0_percent"),

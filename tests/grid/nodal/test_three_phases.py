@@ -79,8 +79,10 @@ def test_the_european_feeder():
     assert check.max_loading_error_percent < 0.1
 
 
-def test_a_source_supplies_its_branches_and_its_own_load_on_each_phase():
+@pytest.mark.parametrize("x0x_max", [1.0, 3.0])
+def test_a_source_supplies_its_branches_and_its_own_load_on_each_phase(x0x_max):
     net = street()
+    net.ext_grid.x0x_max = x0x_max
     pp.create_asymmetric_load(net, 0, 0.01, 0.0, 0.003)
     into_line = solved_3ph(net).res_line_3ph.loc[0, [f"p_{x}_from_mw" for x in "abc"]].to_numpy()
     ns.run_distflow_3ph(net)
@@ -123,6 +125,27 @@ def test_other_passive_elements(kind):
     if kind == "shunt":
         pp.create_shunt(net, 2, -0.02, 0.001)
     assert ns.cross_check(net, three_phase=True).max_vm_error_pu < 1e-5
+
+
+def test_the_shunt_of_an_impedance_is_the_admittance_that_it_states():
+    """`runpp_3ph` scales it wrongly, so a shunt at each end stands in for it."""
+    net, equivalent = street(), street()
+    zero = {"rft0_pu": 0.3, "xft0_pu": 0.2, "rtf0_pu": 0.3, "xtf0_pu": 0.2, "gf0_pu": 0.0}
+    for one, b_pu in ((net, 0.009), (equivalent, 0.0)):
+        pp.create_asymmetric_load(one, pp.create_bus(one, 0.4), 0.005, 0.001)
+        pp.create_impedance(one, 3, 4, 0.1, 0.1, 1.0, bf_pu=b_pu, bf0_pu=b_pu, **zero)
+    pp.create_shunts(equivalent, [3, 4], -0.009)
+    ns.run_distflow_3ph(net)
+    expected = solved_3ph(equivalent).res_bus_3ph[VM_COLUMNS]
+    np.testing.assert_allclose(net.res_bus_3ph[VM_COLUMNS], expected, atol=1e-5)
+
+
+def test_a_load_that_leaves_runpp_3ph_converged_with_no_numbers_raises():
+    net = pn.ieee_european_lv_asymmetric()
+    net.asymmetric_load.scaling = 1000.0
+    with pytest.raises(pp.LoadflowNotConverged):
+        ns.run_distflow_3ph(net)
+    assert not net.converged
 
 
 def test_a_switch_has_the_impedance_that_z_ohm_states():
