@@ -15,6 +15,7 @@ import numpy as np
 from numba.core import event
 
 from pp_netsafe.common.arrays import Records
+from pp_netsafe.errors import NetSafeError
 from pp_netsafe.simd.linking import KernelCompiler, link
 
 # Scenarios side by side in single and in double precision: one cache line. Twice as many are no
@@ -48,6 +49,11 @@ def kernel(function: Function) -> Function:
 
     @cache
     def compiled() -> Callable[..., Any]:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            raise NetSafeError(
+                "NUMBA_DISABLE_JIT is set, and pp-netsafe's kernels run only as compiled code. "
+                "Unset it, or set it to 0."
+            )
         # No fast-math. With it, cached code differs from fresh code in the last bit.
         options = {"nogil": True, "error_model": "numpy", "pipeline_class": KernelCompiler}
         try:

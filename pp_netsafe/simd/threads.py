@@ -20,7 +20,19 @@ def workers_for(n_items: int, work_each: int, unit: int = LANES) -> int:
     n_blocks = -(-n_items // unit)
     if n_blocks * LANES * work_each < _WORK_FOR_THREADS:
         return 1
-    return min(numba.get_num_threads(), n_blocks)
+    return min(thread_count(), n_blocks)
+
+
+def thread_count() -> int:
+    """Return numba's number of threads, without starting its own pool of them.
+
+    We never use that pool, and once its OpenMP has started, a forked child's parallel code aborts.
+    """
+    try:
+        numba.threading_layer()
+    except ValueError:  # not started, so `set_num_threads` has not been called either
+        return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    return int(numba.get_num_threads())
 
 
 def spread(

@@ -3,7 +3,6 @@
 import copy
 import pickle
 
-import numba
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -233,7 +232,7 @@ def test_results_do_not_depend_on_the_number_of_threads(three_phase, monkeypatch
     power = np.random.default_rng(0).uniform(0, 0.01 if three_phase else 3, (2, 501, *shape))
     monkeypatch.setattr(threads, "_WORK_FOR_THREADS", 1)
     for count in (1, 3):
-        monkeypatch.setattr(numba, "get_num_threads", lambda count=count: count)
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         found.append((feeder.solve_3ph if three_phase else feeder.solve)(*power))
     assert found[0].converged.all()
     np.testing.assert_equal(*map(vars, found))
