@@ -196,7 +196,10 @@ class LoopCase:
             self.sensors += [Sensor("i", 0, phase, std_ka) for phase in each]
         if self.voltages:
             buses = {int(self.feeder.distance_km.argmax()) + 1, int(rng.integers(size)) + 1}
-            self.sensors += [Sensor("v", bus, ph, 5e-4) for bus in sorted(buses) for ph in each]
+            timing = (3, 1) if self.meters == "late" and self.layout != "voltages" else (0, 0)
+            self.sensors += [
+                Sensor("v", bus, phase, 5e-4, *timing) for bus in sorted(buses) for phase in each
+            ]
         if self.meters != "none":
             timing = (6, int(rng.choice([0, 6]))) if self.meters == "late" else (0, 0)
             buses = rng.permutation(size)[: rng.integers(size // 2, size + 1)] + 1

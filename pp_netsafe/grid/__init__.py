@@ -49,4 +49,5 @@ from pp_netsafe.grid.sensing import (
     in_steps,
     sensor_names,
     sensors_on,
+    shunt_readings,
 )

@@ -101,7 +101,7 @@ class LoadModel(JSONSerializableClass):
         return self.persistence ** (seconds / (self.persistence_s or dt_s))
 
     def is_coarser_than(self, dt_s: float) -> bool:
-        """Return whether the model is of means over longer than `dt_s`, which hide faster swings."""
+        """Return whether the model is of means over longer than `dt_s`, which hide swings."""
         return (self.persistence_s or 0) > dt_s
 
     def site_of_row(self, table: str) -> Ints:

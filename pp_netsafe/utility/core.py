@@ -94,7 +94,14 @@ class UtilityCore:
             elif isinstance(self.tracker.meters, BusMeters):
                 self.tracker.meters.screen.stated = _stated(net, self.sites)
         else:
-            self._start(net, fleets, self.memory.step)
+            earlier = self.memory
+            self._start(net, fleets, earlier.step)
+            self.inherit(earlier)
+
+    def inherit(self, earlier: Memory) -> None:
+        """Take over how the load swings, from a utility that had other fleets or indices."""
+        if earlier.kalman:
+            self.memory = self._before = replace(self.memory, kalman=earlier.kalman.restarted())
 
     def bound(self, reading: MeterReading, report: FleetReport) -> CommandSet:
         """Return the commands that are safe one step after the reading."""

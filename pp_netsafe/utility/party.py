@@ -89,9 +89,9 @@ class Utility:
         if pinned.limits is self._pinned.limits:
             self._core.update_net(net, fleets)
         else:
-            self._core = UtilityCore(
-                net, fleets, self._loads, pinned.limits, settings, pinned.sensors
-            )
+            core = UtilityCore(net, fleets, self._loads, pinned.limits, settings, pinned.sensors)
+            core.inherit(self._core.memory)
+            self._core = core
         self._pinned = pinned
 
     def bound(self, reading: MeterReading, report: FleetReport) -> CommandSet:

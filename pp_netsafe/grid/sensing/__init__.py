@@ -6,4 +6,10 @@ the sensors read, and their slopes, for each solver. The imports below are what 
 
 from pp_netsafe.grid.sensing.base import OperatingPoint, Sensors
 from pp_netsafe.grid.sensing.choice import sensors_on
-from pp_netsafe.grid.sensing.table import SENSOR_TABLES, checked_sensors, in_steps, sensor_names
+from pp_netsafe.grid.sensing.table import (
+    SENSOR_TABLES,
+    checked_sensors,
+    in_steps,
+    sensor_names,
+    shunt_readings,
+)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_netsafe.common.arrays import Bools
+from pp_netsafe.common.arrays import Bools, Floats
 from pp_netsafe.errors import InputError, NetSafeWarning, listed
 from pp_netsafe.grid import model
 
@@ -100,6 +100,16 @@ def _warn_of_shunts(net: pandapowerNet, sensors: pd.DataFrame) -> None:
             NetSafeWarning,
             stacklevel=4,
         )
+
+
+def shunt_readings(net: pandapowerNet, sensors: pd.DataFrame) -> Floats:
+    """Return what each sensor would read more at 1 pu, if it also saw the shunts at its bus."""
+    tables = ("shunt", "ward", "xward")
+    power = pd.concat([pd.Series(model.shunt_power(net, name), net[name].bus) for name in tables])
+    at_bus = power.groupby(level=0).sum().reindex(sensors.element, fill_value=0).to_numpy(complex)
+    kind = sensors.measurement_type.where(sensors.element_type == "bus").to_numpy()
+    share = np.where(sensors["phase"] == "", 1, 1 / 3) if "phase" in sensors else 1
+    return share * (at_bus.real * (kind == "p") + at_bus.imag * (kind == "q"))
 
 
 def in_steps(sensors: pd.DataFrame, dt_s: float) -> np.ndarray:

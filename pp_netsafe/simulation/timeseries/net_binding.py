@@ -186,9 +186,13 @@ class NetBinding:
         saved, self._saved = self._saved, None
         if saved and self._process:
             self._process.scores = saved["scores"]
-        if not saved or not self._utility or not np.array_equal(saved["layout"], _layout(sites)):
+        if not saved or not self._utility:
             return False
-        self._utility.memory = self._utility.tracker.adopted(Memory.from_state(saved["memory"]))
+        memory = Memory.from_state(saved["memory"])
+        if not np.array_equal(saved["layout"], _layout(sites)):
+            self._utility.inherit(memory)
+            return False
+        self._utility.memory = self._utility.tracker.adopted(memory)
         self._load = saved["load"]
         if self._sensors:
             self._sensors.restore(saved["sensors"])

@@ -108,7 +108,9 @@ class CountFilter:
         priors: Floats
         if isinstance(fleets, DutyPrior):
             duties, shifts = pooling.duties_and_shifts(evidence, groups, fleets, common)
-            priors = prior * (self._chances(duties) / self.blank[:, 0])[..., None]
+            priors = np.multiply(
+                prior, (self._chances(duties) / self.blank[:, 0])[..., None], order="C"
+            )
             evidence = evidence._replace(summary=self.summary(priors.mean(axis=0)))
         else:
             priors, shifts = prior[None], pooling.shifts(evidence, common)

@@ -82,7 +82,7 @@ class Tracker:
         Format 2 pooled all the fleets at a site, and had no state for a device's phase.
         """
         if memory.kalman is not None and not self._kalman.fits(memory.kalman):
-            memory = replace(memory, kalman=None, shares=None)
+            memory = replace(memory, shares=None)
         if memory.belief is not None and memory.belief.shape != self.filter.blank.shape:
             memory = replace(memory, belief=self.filter.blank, shares=None)
         if memory.shares is not None and memory.shares.shape[1] != len(self._sites.groups):
@@ -273,12 +273,15 @@ class Tracker:
         self, memory: Memory, posterior: CountPosterior | KalmanPosterior
     ) -> tuple[str, ...]:
         remarks = []
-        if isinstance(posterior, KalmanPosterior) and self._assumed.has_model:
-            if (ratio := posterior.estimate.understatement()) > _NOTED_UNDERSTATEMENT:
-                remarks.append(
-                    f"the load model's spread is too small: the load moves at least {ratio:.2g} "
-                    "times as far in a step, and the bound is calibrated to that"
-                )
+        if (
+            isinstance(posterior, KalmanPosterior)
+            and self._assumed.has_model
+            and (ratio := posterior.estimate.understatement()) > _NOTED_UNDERSTATEMENT
+        ):
+            remarks.append(
+                f"the load model's spread is too small: the load moves at least {ratio:.2g} "
+                "times as far in a step, and the bound is calibrated to that"
+            )
         if remarks or memory.account.is_off:
             remarks.append(str(memory.account))
         if isinstance(posterior, KalmanPosterior) and posterior.estimate.undecided.any():

@@ -20,7 +20,7 @@ from pp_netsafe.simd.lanes import (
     viewed,
     where,
 )
-from pp_netsafe.simd.random import F32, I16, I32, bits
+from pp_netsafe.simd.random import F32, I16, I32, bell, bits
 from pp_netsafe.utility.estimation import switch_chances
 
 Ends = tuple[Lanes, Lanes]  # a value at the low and at the high end of a range
@@ -115,8 +115,10 @@ def which_are_on(site: Records, word: Lanes) -> Lanes:
 
     The utility knows only the mean and the deviation of the ratings, and a few devices are far from
     normal. So each tail is the heaviest that any ratings can have: P(Z ≥ z) = 1 / (1 + z²) from
-    z = 1 (Cantelli), up to z = √(n − 1) (Samuelson). Cut off at z = 1 instead, it has variance 1.
+    z = 1 (Cantelli), up to z = √(n − 1) (Samuelson).
     """
+    if not site.most_apart:
+        return bell(word)
     uniform = (converted(word >> 1, F32) + 0.5) * 2.0**-31
     size = smaller(root(magnitude(2 / uniform - 1)), site.most_apart)
     return where((word & 1) == 1, size, 0 - size)

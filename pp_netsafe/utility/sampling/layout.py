@@ -24,7 +24,7 @@ SITE = np.dtype(
         ("rated_std", "f4", (2,)),
         ("all_on", "f4", (2,)),
         ("per_pair", "f4"),  # 1 / (n − 1)
-        ("most_apart", "f4"),  # the end of the tails of `devices.which_are_on`
+        ("most_apart", "f4"),  # the end of the tails of `devices.which_are_on`; 0 if normal
         ("per_now", "f4", (2,)),  # by how much the next load goes with each device that is on now
         # The weights in the next scores: of the draws that all loads or all generators share, of
         # the site's first draw in p and in q, and of its second in q.
@@ -55,6 +55,7 @@ MAX_FACTORS = 256
 N_PICKS, COIN_BITS = 2**20, 12  # the two parts of one random word
 PICKS_PER_SCORE = 2**16  # in a joint distribution, a pick is a score in these units
 _TAIL = 1e-6  # counts beyond this chance are merged into their neighbours
+_MANY, _ALIKE = 12, 0.2  # devices, and their ratings' deviation as a share of the mean
 
 
 class NextStepDistribution(NamedTuple):
@@ -89,11 +90,13 @@ def lay_out(
     size = _fill(
         groups, node[site], belief, keep[site], coupling[site], correlation, tie, records, outcomes
     )
-    # Where the site's own load hides any one device's rating, only the ratings' variance counts.
+    # The ratings' noise is near enough to normal for many like devices, and its shape does not
+    # matter where the site's own load hides any one device's rating.
     middle, reach = len(SCORES) // 2, round(1 / SCORE_STEP)
     load_std = abs(table[0, site, middle + reach] - table[0, site, middle - reach]) / 2
-    is_hidden = groups["rated_std"][:, 0] * records["most_apart"] < load_std * records["own_p"]
-    records["most_apart"][is_hidden] = 1
+    rated, rated_std = groups["rated"][:, 0], groups["rated_std"][:, 0]
+    is_hidden = rated_std * records["most_apart"] < load_std * records["own_p"]
+    records["most_apart"][is_hidden | (groups["n"] >= _MANY) & (rated_std < _ALIKE * rated)] = 0
     records["picker"], curves = site, np.zeros((len(groups), 2, len(SCORES)), "f4")
     curves[: table.shape[1]] = table.swapaxes(0, 1)
     return records, outcomes[:size], curves.reshape(len(groups), -1).view(CURVES)[:, 0]

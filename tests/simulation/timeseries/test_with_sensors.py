@@ -139,6 +139,17 @@ def test_nets_saved_in_format_2_open_whole_and_go_on(name):
     assert not controller_of(net).command_set.degraded
 
 
+@pytest.mark.parametrize("name", ["unlike", "unlike_current"])
+@pytest.mark.parametrize(("version", "tolerance"), [(2, 0.15), (3, 0.02)])
+def test_saved_nets_with_unlike_fleets_at_a_bus_go_on(name, version, tolerance):
+    folder = FIXTURES.with_name(f"format{version}")
+    net = pp.from_json_string((folder / f"{name}.json").read_text())
+    expected = json.loads((folder / "unlike_commands.json").read_text())[name]
+    assert "at step 23 of 40" in repr(controller_of(net))
+    assert go_on(net, 8) == pytest.approx(np.array(expected), abs=tolerance)
+    assert not controller_of(net).command_set.degraded
+
+
 def test_a_spike_with_late_meters_in_flight_is_outlived():
     go_on(net := controlled(has_model=False)[0], 10)
     uncontrolled = net.load.tcl_id.isna()

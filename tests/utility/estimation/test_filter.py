@@ -63,6 +63,23 @@ def test_the_posterior_is_bayes_rule(estimator):
         belief = found
 
 
+def test_the_counts_of_unlike_fleets_at_a_bus_follow_bayes_rule_together():
+    net = chain(load_mw=0.02)
+    ns.create_tcl_fleet(net, 1, 3, spec=ns.TclSpec(p_transfer_kw=-5.0, cop=2.5, power_factor=1.0))
+    ns.create_tcl_fleet(net, 1, 4, spec=FIXED)
+    utility, belief = ns.Utility(net, ns.NormalLoads(net)), None
+    report = ns.FleetReport(pd.Series([0.3, 0.05]), pd.Series([0.8, 0.1]), command=0.2)
+    moves = np.kron(transition(4, 0.24, 0.1), transition(3, 0.44, 0.8))
+    fleets_mw = np.add.outer(0.006 * np.arange(5), 0.002 * np.arange(4)).ravel()
+    for step, p_mw in enumerate([0.034, 0.041, 0.037]):
+        utility.bound(ns.MeterReading(10 * step, pd.Series({1: p_mw}), pd.Series({1: 0.0})), report)
+        found = utility._core.memory.belief[:, 0]
+        if step:
+            posterior = belief @ moves * stats.norm.pdf(p_mw - fleets_mw, 0.02, 0.002)
+            assert found == pytest.approx(posterior / posterior.sum(), abs=2e-3)
+        belief = found
+
+
 @pytest.fixture
 def net():
     return reference_net()

@@ -255,3 +255,17 @@ def test_a_covariance_that_rounding_has_spoilt_is_dropped():
     assert "starts afresh" in notes(found[0])
     assert min(place.room) > 0
     assert found[-1].u_max > usual - 0.15
+
+
+@pytest.mark.parametrize("q_mvar", [0.15, -0.15])
+def test_a_bus_sensor_that_also_sees_the_shunt_is_set_aside(q_mvar):
+    net, sensors = street(), table([*HEAD, ("q", "bus", 4, None, 0.001)])
+    pp.create_shunt(net, 4, q_mvar)
+    measured, found = from_results(solved(net), sensors), []
+    for value in (measured[12], net.res_bus.q_mvar[4]):
+        with pytest.warns(ns.NetSafeWarning, match="has a shunt"):
+            utility = ns.Utility(net, ns.NormalLoads(net, std=0.03), sensors=sensors)
+        reading = ns.MeterReading(0, measured=measured.mask(measured.index == 12, value))
+        found.append(utility.bound(reading, ns.FleetReport(0.01, 0.01)))
+    assert not found[0].degraded
+    assert "set aside as implausible or contradicting the others: sensor 12" in notes(found[1])

@@ -23,10 +23,10 @@ def drawn_and_believed(rows, source_std_pu):
     )  # fmt: skip
     net.load.loc[net.load.tcl_id.notna(), ["p_mw", "q_mvar"]] = 0.45, 0.0
     measured = from_results(solved(net), sensors)
+    noise = np.random.default_rng(0).normal(0, sensors.std_dev, (3, len(sensors)))
     for time_s in range(0, 30, 10):  # until the counts are too narrow to be cut off at their ends
-        utility.bound(
-            ns.MeterReading(time_s, measured=measured), ns.FleetReport(0.4, 0.4, command=0)
-        )
+        reading = ns.MeterReading(time_s, measured=measured + noise[time_s // 10])
+        utility.bound(reading, ns.FleetReport(0.4, 0.4, command=0))
     reading, report = ns.MeterReading(30, measured=measured), ns.FleetReport(0.0, 0.0, command=0)
     _, update, flows = utility._core._look_ahead(reading, report)
 
@@ -49,7 +49,6 @@ def drawn_and_believed(rows, source_std_pu):
 @pytest.mark.parametrize("rows", [HEAD, HEAD + VOLTAGES, HEAD + METERS[:2]])
 def test_draws_have_the_moments_of_the_belief(rows):
     draws, mean, covariance = drawn_and_believed(rows, 0.003)
-    covariance[[1, 4, 7], [1, 4, 7]] += 0.006**2 / 12  # a count is drawn as a whole number
     std = np.sqrt(np.diag(covariance))
     assert abs((draws.mean(axis=1) - mean) / std).max() < 0.05
     assert abs((np.cov(draws) - covariance) / np.outer(std, std)).max() < 0.06

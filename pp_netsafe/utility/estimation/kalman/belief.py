@@ -136,13 +136,13 @@ class Belief:
         covariance stays too, so that the bounds are not taken for news at every step.
         """
         mean, unit = self.mean, np.eye(self.mean.shape[1])[places]
-        is_held, target = np.zeros(low.shape, bool), self.mean[:, places]
+        is_held, target = np.zeros(high.shape, bool), self.mean[:, places]
         for _ in range(_MOST_PROJECTIONS):
             inside = np.clip(mean[:, places], low, high)
             if not (is_out := abs(inside - mean[:, places]) > slack).any():
                 break
             is_held, target = is_held | is_out, np.where(is_out, inside, target)
-            miss, noise = target - self.mean[:, places], np.full(low.shape, 1e-4 * slack**2)
+            miss, noise = target - self.mean[:, places], np.full(high.shape, 1e-4 * slack**2)
             mean = self.given_local(unit * is_held[..., None], miss, noise).mean
         return replace(self, mean=mean)
 

@@ -21,8 +21,8 @@ from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
 
 _MEMORY_STEPS = 90
-# The predicted variance of a wide reading aims this far above its errors', as it does not show where
-# the swings are. Bus meters do show that.
+# The predicted variance of a wide reading aims this far above its errors', as it does not show
+# where the swings are. Bus meters do show that.
 _CAUTION = 1.1
 _SURE = 3.0  # standard errors
 _LONGEST_MEAN_S = 300.0  # a mean over a longer time says little about fast swings
@@ -48,10 +48,12 @@ class Calibration:
     n_outliers: float = 0.0  # a count that fades
 
     @classmethod
-    def first(cls, channels: Channels) -> "Calibration":
-        """Return the first guess."""
+    def first(cls, channels: Channels, earlier: "Calibration | None") -> "Calibration":
+        """Return the first guess, or what an `earlier` filter has learnt of the same swings."""
         states, size = channels.states, len(channels.states.swings.first)
         scale, no_scores = np.ones(states.shape[0]), np.zeros(len(channels.kind))
+        if earlier and len(earlier.variance) == size:
+            return replace(earlier, scale=scale, last_score=no_scores, n_steps=0)
         return cls(
             states.swings.first,
             states.first_keep,

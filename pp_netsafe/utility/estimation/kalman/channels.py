@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, listed
-from pp_netsafe.grid import in_steps, sensor_names, sensors_on, sum_at
+from pp_netsafe.grid import in_steps, sensor_names, sensors_on, shunt_readings, sum_at
 from pp_netsafe.loads import Sites
 from pp_netsafe.messages import MeterReading, as_floats
 from pp_netsafe.utility.estimation.kalman.belief import applied
@@ -54,6 +54,7 @@ class Channels:
     """Where each channel is, and when it reads. `kind` is "p", "q", "v" or "i"."""
 
     may_fail = True  # or else the values have been screened already
+    shunt: Floats | float = 0.0  # what each would read more, if it saw its bus's shunts
 
     def __init__(
         self, sites: Sites, assumed: Assumptions, kind: np.ndarray, block: Ints, sees: Floats,
@@ -78,7 +79,7 @@ class Channels:
         self.states = states = States(
             sites,
             assumed,
-            measures_q=bool(np.isin(kind, ("q", "i")).any()),
+            kinds=set(kind.tolist()),
             measured_sources=measured_sources,
             n_local_sums=last_sum[owner >= 0].max(initial=0),
             n_wide_sums=last_sum[owner < 0].max(initial=0),
@@ -172,6 +173,7 @@ class SensorChannels(Channels):
         super().__init__(
             sites, assumed, kind, block[self._used], sees, steps, sensors.measured_sources
         )
+        self.shunt = np.append(shunt_readings(net, self._table), 0.0)
         if len(self.currents):  # the p and q that go with a current give its direction
             beside = self._table.iloc[self.currents.repeat(2)]
             beside = beside.assign(measurement_type=["p", "q"] * len(self.currents))

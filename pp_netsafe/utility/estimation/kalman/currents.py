@@ -23,6 +23,9 @@ from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
 # the filter's. So the evidence of one step is tempered as for Student's t, and a rival arises up to
 # four deviations from a reversal.
 _DECIDED, _TAIL_WEIGHT = np.log(1e4), 4.0
+# Old evidence fades. A steady trend of the load, which the filter does not expect, would otherwise
+# decide by a little at each step.
+_FADING = 0.9
 _POINTS = (np.arange(48) + 0.5) / 48  # along an arc
 _FAINT, _MOST_ZOOMS = 15.0, 6  # an arc is narrowed to the points within this log-weight of its best
 _LEAST_NARROWING = 0.9  # of the prior's variance, so that a reading's noise stays finite
@@ -84,7 +87,7 @@ def resolved(found: Innovations, log_odds: Floats, most: int) -> tuple[Belief, R
     for offset, odds in zip(offsets, log_odds, strict=True):
         rival = circles.follow(offset)
         evidence = _tempered(rival.log_weight - own.log_weight)
-        choices.append(rival._replace(log_weight=odds + evidence))
+        choices.append(rival._replace(log_weight=_FADING * odds + evidence))
 
     # For each current, keep the best choice that has it flow the other way.
     best, *others = sorted(choices, key=lambda choice: -choice.log_weight)
@@ -136,7 +139,7 @@ class _Circles:
         for current in sorted(read, key=lambda each: each != first):
             own = slice(2 * current, 2 * current + 2)
             radius = max(found.values[found.channels.currents[current]], 1e-12)
-            halves = [_half_circle(mean[own], covariance[own, own], radius, way) for way in (-1, 1)]
+            halves = [half_circle(mean[own], covariance[own, own], radius, way) for way in (-1, 1)]
             ways[current] = is_positive if current == first else halves[1][0] > halves[0][0]
             weight, *moments = halves[int(ways[current])]
             other_way[current] = halves[1 - int(ways[current])][0] - weight
@@ -171,7 +174,7 @@ class _Circles:
         return found.posterior(found.belief, most)
 
 
-def _half_circle(
+def half_circle(
     mean: Floats, covariance: Floats, radius: float, way: int
 ) -> tuple[float, Floats, Floats]:
     """Return the log-weight, mean and covariance of a normal distribution on half of a circle.

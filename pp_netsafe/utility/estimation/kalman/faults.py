@@ -167,16 +167,19 @@ def _usual_jumps(states: States, frame: Frame) -> Floats:
 
 
 def _implausible(found: Innovations, jumps: Floats, n_faults: Ints) -> Bools:
-    """Return a dead meter's zeros, wrong signs, and values that no jump could explain."""
+    """Return a dead meter's zeros, wrong signs, shunts seen, and values that no jump explains."""
     channels, size, score = found.channels, abs(found.expected), abs(found.score)
     dead = (abs(found.values) < _NEAR_ZERO * size) & (
         score > np.where(found.values, _STILL_WRONG, 1.5)
     )
     mirrored = (abs(found.values + found.expected) < _MIRRORED * size) & (score > _STILL_WRONG)
+    has_shunt = (abs(found.miss - channels.shunt) < _MIRRORED * abs(channels.shunt)) & (
+        score > GROSS
+    )
     usual = np.where(n_faults >= _LASTING_STEPS, _LASTING_JUMP, 1.0)
     usual[channels.wide] *= applied(abs(found.now.wide), jumps)
     usual[channels.local] = (abs(found.now.local) @ jumps[..., None])[..., 0][channels.cell]
-    return dead | mirrored | ((abs(found.miss) > _TOO_LARGE * usual) & (score > GROSS))
+    return dead | mirrored | has_shunt | ((abs(found.miss) > _TOO_LARGE * usual) & (score > GROSS))
 
 
 def _best_jump(

@@ -48,6 +48,10 @@ class KalmanMemory:
         }
         return cls(**state | {name: kind(**state[name]) for name, kind in kinds.items()})
 
+    def restarted(self) -> "KalmanMemory":
+        """Return a memory that fits no filter, so that only its calibration is taken over."""
+        return replace(self, belief=Belief.certain(0, 0))
+
 
 class Prediction(NamedTuple):
     """The memory moved on to the time of a reading, before that is taken in."""
@@ -137,8 +141,9 @@ class KalmanFilter:
         channels, states, steps = self.channels, self.states, elapsed_s / self.states.assumed.dt_s
         if memory is None or not self.fits(memory):
             none, blank = np.zeros(len(channels.kind), int), channels.windows.blank()
+            calibration = Calibration.first(channels, memory.calibration if memory else None)
             memory = KalmanMemory(
-                Belief.certain(*states.shape), Calibration.first(channels), blank, none, 0.0 * none,
+                Belief.certain(*states.shape), calibration, blank, none, 0.0 * none,
                 Repeats.first(len(none)), currents.Rivals.none(states.shape),
             )  # fmt: skip
             steps, elapsed_s, switching = np.inf, 0.0, None if counts is None else switching
@@ -156,8 +161,8 @@ class KalmanFilter:
 
     def fits(self, memory: KalmanMemory) -> bool:
         """Return whether a memory has this filter's states and channels."""
-        shapes = memory.belief.mean.shape, memory.silent_s.shape
-        return shapes == (self.states.shape, self.channels.kind.shape)
+        sizes = memory.belief.mean.shape, len(memory.silent_s), len(memory.calibration.variance)
+        return sizes == (self.states.shape, len(self.channels.kind), len(self.states.swings.first))
 
     def by_site(self, power: Floats) -> Floats:
         """Return the four parts of each block's power as ([p, q], sites)."""
@@ -207,13 +212,15 @@ class KalmanFilter:
         else:
             posterior = found.posterior(verdict.prior, self._rank)
             rivals, undecided = memory.rivals, np.zeros(len(values), bool)
-        posterior = posterior.within(states.counts, 0 * states.n_devices, states.n_devices, 0.5)
+        free = np.where(states.is_bus, 0.0, np.inf)[:, None]  # other blocks keep sums there
+        posterior = posterior.within(states.counts, -free, states.n_devices + free, 0.5)
+        faulty = verdict.faulty | is_heard & repeats.is_stale & (memory.n_faults > 0)
         silent_s = np.where(is_heard, 0.0, memory.silent_s)
         after = KalmanMemory(
             posterior,
             memory.calibration.after(found, is_unusual=verdict.is_unusual, is_tracking=is_tracking),
             windows,
-            np.where(found.is_read, 0, memory.n_faults + verdict.faulty),
+            np.where(found.is_read, 0, memory.n_faults + faulty),
             silent_s,
             repeats,
             rivals,
@@ -236,7 +243,7 @@ class KalmanFilter:
         )
         jumped = verdict.has_jumped & (abs(found.score) >= min(abs(found.score).max(), GROSS))
         return KalmanEstimate(
-            after, channels.dynamics, verdict.faulty, silent, repeats.is_frozen, undecided, jumped,
+            after, channels.dynamics, faulty, silent, repeats.is_frozen, undecided, jumped,
             moved[..., :2] + moved[..., 2:], feeder.score[feeder.is_read], float(surprise),
         )  # fmt: skip
 

@@ -33,8 +33,8 @@ _FIRST_FAST = 0.5  # the fast variance before it is calibrated, in units of the 
 _SOURCE_STD, _SOURCE_ERROR = 0.003, 0.01  # the first guess of a measured source's drift and level
 # Without a load model: the spreads as shares of the net's own power, and their dependence.
 _STATED_SPREAD, _STATED_SGEN_SPREAD = 0.3, 0.1
-# The first guess is then at least that the load moves by half its spread in a step, however short.
-_STATED_FIRST_STEP = 0.25 / _FIRST_FAST
+# The first guess is then at least that the load moves by a third of its spread in any step.
+_STATED_FIRST_STEP = (1 / 3) ** 2 / _FIRST_FAST
 _STATED_SLOW_S, _STATED_CORRELATION = LASTING_S, 0.3
 # The most that a real load's q follows its p. Were the tie exact, readings of both would give the
 # on-count, and a slight drift of the load's power factor would pass for many devices that switch.
@@ -94,12 +94,16 @@ class States:
         sites: Sites,
         assumed: Assumptions,
         *,
-        measures_q: bool,
+        kinds: set[str],
         measured_sources: Bools,
         n_local_sums: int,
         n_wide_sums: int,
     ) -> None:
-        self.sites, self.assumed, self.measures_q = sites, assumed, measures_q
+        """`kinds` are those that the sensors read: "p", "q", "v" or "i"."""
+        self.sites, self.assumed = sites, assumed
+        self.measures_q = measures_q = bool(kinds & {"q", "i"})
+        # Currents alone would let a change of p pass for one of q.
+        self._parts_q_from_p = "q" in kinds or {"i", "p"} <= kinds
         self.block_of_site, self.first_site = site_blocks(sites)
         self.n_buses, self.n_loads = (
             len(self.first_site),
@@ -178,7 +182,7 @@ class States:
         )
 
     def _swings(self) -> Swings:
-        """List the kinds. Where q is measured, how far it follows p is calibrated too."""
+        """List the kinds. Where the sensors tell q from p, how far it follows is calibrated too."""
 
         def single(*values: float) -> Floats:
             return np.column_stack([self.pair(FAST, *values), np.zeros(self.shape[1])])
@@ -187,7 +191,7 @@ class States:
         if not self.assumed.has_model:
             unit = max(unit, _STATED_FIRST_STEP)
         own, common = [(self.tied(FAST, tie), 1.0)], [(single(1, 1), 1.0)]
-        if self.measures_q:
+        if self._parts_q_from_p:
             own = common = [(single(1, 1), tie), (single(1, 0), 1 - tie), (single(0, 1), 1 - tie)]
         if self.n_deviations > SGEN:
             own, common = ([*kinds, (single(0, 0, 1), 1.0)] for kinds in (own, common))
