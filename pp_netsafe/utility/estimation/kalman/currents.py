@@ -5,9 +5,10 @@ that circle, and the half on which the active part is positive competes with the
 each half, the mean and covariance of its points make a linear reading that the filter can take in.
 
 Where neither half wins, as when solar power fades and the flow may have reversed, the filter goes
-on with the likelier one. The other becomes a *rival*: a second mean with the same covariance. Later
-readings decide between them, mostly by whether the current rises or falls when devices switch on.
-Until then, the bound covers both.
+on with the likelier one. The other becomes a *rival*: a second mean with the same covariance, whose
+phasor is kept at the mirror image of the filter's, with the opposite active part. Later readings
+decide between them, mostly by whether the current rises or falls when devices switch on. Until
+then, the bound covers both.
 """
 
 from dataclasses import dataclass, replace
@@ -37,7 +38,7 @@ class Rivals:
     """The means that differ from the belief's in the direction of some current."""
 
     offsets: Floats  # (rivals, blocks, states) from the belief's mean
-    log_odds: Floats  # (rivals,) against the belief, so at most 0
+    log_odds: Floats  # (rivals,) against the belief
 
     @classmethod
     def none(cls, shape: tuple[int, int]) -> "Rivals":
@@ -89,8 +90,10 @@ def resolved(found: Innovations, log_odds: Floats, most: int) -> tuple[Belief, R
         evidence = _tempered(rival.log_weight - own.log_weight)
         choices.append(rival._replace(log_weight=_FADING * odds + evidence))
 
-    # For each current, keep the best choice that has it flow the other way.
-    best, *others = sorted(choices, key=lambda choice: -choice.log_weight)
+    # A rival takes over only once it has won. For each current, keep the best choice that has it
+    # flow the other way.
+    others = sorted(choices, key=lambda choice: -choice.log_weight)
+    best = others[0] if others[0].log_weight > _DECIDED else choices[0]
     undecided, kept = np.zeros(len(found.values), bool), []
     for choice in others:
         differs = found.channels.currents[choice.is_positive != best.is_positive]
@@ -98,7 +101,10 @@ def resolved(found: Innovations, log_odds: Floats, most: int) -> tuple[Belief, R
             undecided[differs] = True
             kept.append(choice)
     posterior = circles.posterior(best, most)
-    means = [circles.posterior(choice, None).mean - posterior.mean for choice in kept]
+    means = [
+        circles.mirror_image(posterior, choice, choice.is_positive != best.is_positive)
+        for choice in kept
+    ]
     odds = np.array([choice.log_weight - best.log_weight for choice in kept])
     return posterior, Rivals(np.reshape(means, (-1, *prior.mean.shape)), odds), undecided
 
@@ -123,6 +129,7 @@ class _Circles:
         # The sensor's noise is taken to move the phasor, which then lies exactly on the circle.
         noise = np.diag(phasors.noise.repeat(2))
         self._covariance = applied(self._rows, with_parts) - self._gain @ among + noise
+        self._with_parts = with_parts
 
     def follow(self, offset: Floats, first: int = -1, is_positive: bool = False) -> _Directions:
         """Take in the currents one by one, each in its likelier direction, from an `offset` prior.
@@ -172,6 +179,24 @@ class _Circles:
         """Return the belief after all the step's readings, under one choice."""
         found = self.innovations(choice)
         return found.posterior(found.belief, most)
+
+    def mirror_image(self, posterior: Belief, choice: _Directions, is_turned: Bools) -> Floats:
+        """Return a rival's offset from `posterior`, in which just these currents are reversed.
+
+        Left to itself, a rival would slide along the circle, as the covariance is not its own.
+        """
+        found = self._found
+        offset = self.posterior(choice, None).mean - posterior.mean
+        own = applied(self._rows, posterior.mean - found.belief.mean).reshape(-1, 2)
+        wanted = (found.now.phasors.mean + own) * np.outer(is_turned, [-2, 0])
+        with_parts = (
+            self._with_parts - found.belief.covariance_with(self._other_rows) @ self._gain.T
+        )
+        miss = wanted.ravel() - applied(self._rows, offset)
+        fed = np.isfinite(miss)  # a current that is cut off has no phasor
+        return offset + with_parts[..., fed] @ np.linalg.solve(
+            self._covariance[np.ix_(fed, fed)], miss[fed]
+        )
 
 
 def half_circle(

@@ -190,7 +190,7 @@ def _best_jump(
     Each is weighted by its chance, so that a jump which the sensors cannot place stays in doubt.
     """
     states, rows = found.channels.states, found.feeder_slopes * group.is_read[:, None, None]
-    ways = [(1, 1, 0), *[(1, 0, 0), (0, 1, 0)] * states.measures_q]
+    ways = [(1, 1, 0), *[(1, 0, 0), (0, 1, 0)] * states.parts_q_from_p]
     ways += [(0, 0, 1)] * (states.n_deviations > SGEN)
     masks = np.array([states.pair(FAST, *way) for way in ways])
     own = jumps * masks[:, None]

@@ -103,7 +103,7 @@ class States:
         self.sites, self.assumed = sites, assumed
         self.measures_q = measures_q = bool(kinds & {"q", "i"})
         # Currents alone would let a change of p pass for one of q.
-        self._parts_q_from_p = "q" in kinds or {"i", "p"} <= kinds
+        self.parts_q_from_p = "q" in kinds or {"i", "p"} <= kinds
         self.block_of_site, self.first_site = site_blocks(sites)
         self.n_buses, self.n_loads = (
             len(self.first_site),
@@ -191,7 +191,7 @@ class States:
         if not self.assumed.has_model:
             unit = max(unit, _STATED_FIRST_STEP)
         own, common = [(self.tied(FAST, tie), 1.0)], [(single(1, 1), 1.0)]
-        if self._parts_q_from_p:
+        if self.parts_q_from_p:
             own = common = [(single(1, 1), tie), (single(1, 0), 1 - tie), (single(0, 1), 1 - tie)]
         if self.n_deviations > SGEN:
             own, common = ([*kinds, (single(0, 0, 1), 1.0)] for kinds in (own, common))

@@ -77,8 +77,8 @@ def test_the_bound_holds_when_the_flow_reverses(swing, seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_slow_trend_does_not_decide_the_direction(seed):
     found, at_most = run(np.linspace(1.6, 0, 200), seed=seed)
-    assert "free" not in {allowed.status for allowed in found[-40:]}
-    assert at_most.max() < ROOM_MW + 0.1
+    assert says_both(found[-1])
+    assert ROOM_MW - 0.3 < at_most[-40:].mean() < at_most.max() < ROOM_MW
 
 
 def test_the_fleets_response_decides_the_direction():
