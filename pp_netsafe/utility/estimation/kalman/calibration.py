@@ -21,9 +21,9 @@ from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
 
 _MEMORY_STEPS = 90
-# The predicted variance of a wide reading aims this far above its errors', as it does not show
-# where the swings are. Bus meters do show that.
-_CAUTION = 1.1
+# The predicted variance aims this far above the errors'. Its estimate from so many steps has a
+# standard error of 15 %, and real load has heavier tails than a normal distribution.
+_CAUTION = 1.2
 _SURE = 3.0  # standard errors
 _LONGEST_MEAN_S = 300.0  # a mean over a longer time says little about fast swings
 _FIRST_PAIRS, _PAIR_STEPS = 60.0, 10  # the weight of the first persistence, and the memory of it
@@ -116,7 +116,7 @@ class Calibration:
         keep = float(np.clip(keep, 0, np.exp(-dt_s / _SLOWEST_S)))
 
         cells = channels.in_cells(scores * (channels.kind == "p"))
-        excess = ((cells**2 - 1) * (cells != 0)).sum(axis=1)
+        excess = ((_CAUTION * cells**2 - 1) * (cells != 0)).sum(axis=1)
         rate = max(1 / (self.n_steps + _SCALE_FIRST_STEPS), _SCALE_RATE)
         scale = self.scale ** (1 - _SCALE_RETURN) * (1 + rate * excess)
         scale = np.clip(scale, 1 / _SCALE_RANGE, _SCALE_RANGE)
@@ -154,7 +154,6 @@ class Calibration:
                 seen *= reach[kind].repeat(2)
             effect[kind] = seen @ seen.T
         effect = whiten @ effect @ whiten.T
-        z[: len(channels.wide)] *= np.sqrt(_CAUTION)
         effects, excesses = [effect], [np.outer(z, z) - np.eye(len(z))]
 
         if telling[channels.local].any():
@@ -170,4 +169,5 @@ class Calibration:
 def _whitening(group: Group) -> tuple[Floats, Floats]:
     """Return the matrix that makes a group's misses independent standard normals, and those."""
     whiten = np.linalg.inv(np.linalg.cholesky(group.covariance))
-    return whiten, np.clip((whiten @ group.miss[..., None])[..., 0], -GROSS, GROSS)
+    z = np.clip((whiten @ group.miss[..., None])[..., 0], -GROSS, GROSS)
+    return whiten, z * np.sqrt(_CAUTION)

@@ -54,7 +54,6 @@ class Channels:
     """Where each channel is, and when it reads. `kind` is "p", "q", "v" or "i"."""
 
     may_fail = True  # or else the values have been screened already
-    shunt: Floats | float = 0.0  # what each would read more, if it saw its bus's shunts
 
     def __init__(
         self, sites: Sites, assumed: Assumptions, kind: np.ndarray, block: Ints, sees: Floats,
@@ -62,6 +61,7 @@ class Channels:
     ) -> None:  # fmt: skip
         """`block` is -1 for a wide channel, and `sees` weighs the four parts of a bus's power."""
         self.kind, block = np.append(kind, "p"), np.append(block, -1)
+        self.shunt = np.zeros(len(block))  # what each would read more, if it saw its bus's shunts
         self.lag, self.width = np.column_stack([steps, [0, 1]])
         self.local, self.wide = np.flatnonzero(block >= 0), np.flatnonzero(block < 0)
         self.late = np.flatnonzero(self.lag + self.width > 1)
@@ -173,7 +173,7 @@ class SensorChannels(Channels):
         super().__init__(
             sites, assumed, kind, block[self._used], sees, steps, sensors.measured_sources
         )
-        self.shunt = np.append(shunt_readings(net, self._table), 0.0)
+        self.shunt[:-1] = shunt_readings(net, self._table)
         if len(self.currents):  # the p and q that go with a current give its direction
             beside = self._table.iloc[self.currents.repeat(2)]
             beside = beside.assign(measurement_type=["p", "q"] * len(self.currents))
