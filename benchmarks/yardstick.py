@@ -7,15 +7,15 @@ import numpy as np
 
 from pp_netsafe.common.seeds import Stream, sequence
 from pp_netsafe.common.series import per_step
+from pp_netsafe.grid import sum_at
 from pp_netsafe.simulation.audit import Auditor
 from pp_netsafe.simulation.loop import ClosedLoop
 from pp_netsafe.simulation.replay import ReplayedLoad
 from pp_netsafe.simulation.result import SimulationResult
 from pp_netsafe.simulation.run import World
-from pp_netsafe.utility.certificate.exact import ChanceConstraint, exact_bound
-from pp_netsafe.utility.certificate.flows import ScenarioFlows, Workspace
-from pp_netsafe.utility.estimation.count_filter import CountFilter, Dependence
-from pp_netsafe.utility.sampling.distribution import distribution_of
+from pp_netsafe.utility.certificate import Workspace, exact_bound
+from pp_netsafe.utility.commands import broadcast_flows, command_set
+from pp_netsafe.utility.estimation import CountRows
 from pp_netsafe.utility.settings import Settings
 
 
@@ -27,7 +27,7 @@ def simulate_knowing_states(
 
     With `actual`, this is the *seer*, which also knows the next load and source voltage.
     """
-    settings = Settings(epsilon, seed=seed, dt_s=dt_s, source_std_pu=source_std_pu)
+    settings = Settings(epsilon=epsilon, seed=seed, dt_s=dt_s, source_std_pu=source_std_pu)
     world, reference = (
         World.of(net, loads, limits, settings),
         per_step("reference", reference_mw, dt_s),
@@ -36,7 +36,7 @@ def simulate_knowing_states(
         truth = ReplayedLoad(net, world.plant.sites, actual, dt_s, len(reference))
         world = replace(world, process=truth)
     plant, sites, workspace = world.plant, world.plant.sites, Workspace()
-    estimator, dependence = CountFilter(sites), Dependence(0.0, loads.correlation, 0.0)
+    estimator = CountRows(sites)
 
     def count(marked):
         return plant.to_sites.sign() @ marked
@@ -55,18 +55,20 @@ def simulate_knowing_states(
         table = sites.table(time_s + dt_s)
         if actual is not None:
             table = 0 * table + truth.power(sites, time_s + dt_s)[..., None]
-        distribution = distribution_of(
-            sites, estimator, belief, table, shares[:, sites.groups.site].copy(), dependence,
-            offset=plant.by_site(ahead.on) - estimator.states["power"][rows].T,
-        )  # fmt: skip
-        distribution.sites["rated_std"] = 0  # the offset has the true ratings
+        offset = [1, 1j] @ (plant.by_site(ahead.on) - estimator.states["power"][rows].T)
+        fixed, groups = (
+            sites.fixed + sum_at(sites.node, offset, len(sites.fixed)),
+            estimator.groups.copy(),
+        )
+        groups["rated_std"] = 0  # the offset has the true ratings
         if source_std_pu:
             (source := copy.copy(world.source)).advance(round(time_s / dt_s) + 1)
-            distribution.fixed[sites.source_inputs] = source.shift
+            fixed[sites.source_inputs] = source.shift
+        outlook = estimator.outlook(belief, table)._replace(groups=groups, fixed=fixed, tie=0.0)
+        flows = broadcast_flows(sites, (outlook, outlook), shares[:, sites.groups.site], workspace)
         keys = sequence(seed, Stream.UTILITY, round(time_s / settings.dt_s) + 1).generate_state(4)
-        flows = ScenarioFlows(sites.limits, distribution, distribution, workspace)
-        return exact_bound(
-            flows, keys.reshape(2, 2), ChanceConstraint(epsilon, settings.beta, None)
+        return command_set(
+            exact_bound(flows, keys.reshape(2, 2), settings.constraint), sites.limits
         )
 
     loop = ClosedLoop(plant, plant.own_aggregator(world.net), bound, seed)

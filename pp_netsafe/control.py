@@ -13,7 +13,6 @@ from pandapower.io_utils import JSONSerializableClass
 from pp_netsafe.aggregator import AnyAggregator
 from pp_netsafe.common import checks, stored
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.common.seeds import checked_seed
 from pp_netsafe.common.series import per_step, timeline
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import Limits, PinnedLimits, checked_sensors
@@ -73,10 +72,7 @@ class NetSafeController(Controller):
         three_phase: bool | None = None,
     ) -> None:
         checks.net(net)
-        settings = Settings(
-            epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios, forecast_std,
-            source_std_pu, three_phase,
-        )  # fmt: skip
+        settings = Settings.of_arguments(locals())
         if aggregator is not None:
             refuse_unless_aggregator(aggregator)
         outdoor = None if ambient_c is None else timeline("ambient_c", ambient_c)

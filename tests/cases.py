@@ -9,7 +9,8 @@ import pandas as pd
 
 import pp_netsafe as ns
 from pp_netsafe.simd.compiled import WIDE_LANES
-from pp_netsafe.utility.sampling import draw_block, set_commands
+from pp_netsafe.utility.flexibility import add_flexible_power, set_sizes
+from pp_netsafe.utility.sampling import draw_loads
 
 VOLTAGE_ONLY = ns.Limits(0.95, None, None)
 FIXED = ns.TclSpec(p_transfer_kw=-15.0, cop=2.5, power_factor=1.0)  # 6 kW each, and no q
@@ -175,10 +176,12 @@ def random_net(seed, *, n_loops=0):
 def drawn_ranges(flows, sample, size, u_low, u_high):
     """The middles and the half-widths of the drawn power, each ([p, q], scenarios, inputs)."""
     _, buffers, draws = flows.worker(0, is_single=False)
-    set_commands(sample, float(u_low), float(u_high), draws.thresholds)
+    fleets, thresholds = flows.flexibility, flows.flexibility.new_buffers()
+    set_sizes(fleets, thresholds, float(u_low), float(u_high))
     middles, widths = [], []
     for first in range(0, size, WIDE_LANES):
-        draw_block(sample, draws, np.arange(size), first, buffers.block, buffers.spread)
+        draw_loads(sample, draws, np.arange(size), first, buffers.block, buffers.spread)
+        add_flexible_power(fleets, thresholds, sample.words, draws, buffers.block, buffers.spread)
         middles.append(np.array([buffers.block[part].T for part in "pq"]))
         widths.append(np.array([buffers.spread[part].T for part in "pq"]))
     return [np.concatenate(parts, axis=1)[:, :size] for parts in (middles, widths)]

@@ -47,7 +47,9 @@ def regulation_capacity(
     """
     checks.net(net)
     hours = checks.whole("hours", hours, 1, MAX_HOURS)
-    settings = Settings(epsilon, beta, seed=checked_seed(seed), three_phase=three_phase)
+    settings = Settings(
+        epsilon=epsilon, beta=beta, seed=checked_seed(seed), three_phase=three_phase
+    )
     loads = NormalLoads(net) if loads is None else loads
     planner = Planner(net, loads, limits or Limits(), settings, ambient_c=ambient_c, hold_s=hold_s)
     return planner.table(hours)

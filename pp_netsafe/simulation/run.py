@@ -15,7 +15,6 @@ from pandapower import pandapowerNet
 from pp_netsafe.aggregator import AnyAggregator
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.common.seeds import checked_seed
 from pp_netsafe.common.series import per_step, timeline
 from pp_netsafe.errors import InputError
 from pp_netsafe.fleet import restore_lost_fleets
@@ -60,6 +59,7 @@ def simulate(
     actual: pd.DataFrame | None = None,
     source_std_pu: float = 0.0,
     three_phase: bool | None = None,
+    forecast_std: float | None = None,
 ) -> SimulationResult:
     """Run the net's fleets against `reference_mw`. The net is not changed.
 
@@ -90,10 +90,7 @@ def simulate(
     checks.net(net)
     started = time.perf_counter()
     policy = checks.choice("policy", policy, POLICIES)
-    settings = Settings(
-        epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios, None,
-        source_std_pu, three_phase,
-    )  # fmt: skip
+    settings = Settings.of_arguments(locals())
     sensors = None if sensors is None else checked_sensors(net, sensors)
     reference = per_step("reference_mw", reference_mw, settings.dt_s)
     loss = checks.number("broadcast_loss", broadcast_loss, 0, 1)

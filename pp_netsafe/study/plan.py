@@ -118,7 +118,13 @@ class Study:
     def __post_init__(self) -> None:
         run = self.run
         for epsilon in self.epsilons:
-            Settings(epsilon, run.beta, run.method, run.estimator, dt_s=run.dt_s)
+            Settings(
+                epsilon=epsilon,
+                beta=run.beta,
+                method=run.method,
+                estimator=run.estimator,
+                dt_s=run.dt_s,
+            )
         for policy in self.policies:
             checks.choice("--policy", policy, POLICIES)
         for seed in self.seeds:

@@ -8,7 +8,6 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.common.seeds import checked_seed
 from pp_netsafe.grid import Limits, PinnedLimits, checked_sensors, warn_if_unbalanced
 from pp_netsafe.loads import LoadModel, active_fleets, require_fleets
 from pp_netsafe.messages import CommandSet, FleetReport, MeterReading
@@ -63,10 +62,7 @@ class Utility:
         three_phase: bool | None = None,
     ) -> None:
         checks.net(net)
-        settings = Settings(
-            epsilon, beta, method, estimator, checked_seed(seed), dt_s, n_scenarios, forecast_std,
-            source_std_pu, three_phase,
-        )  # fmt: skip
+        settings = Settings.of_arguments(locals())
         limits, sensors = (
             limits or Limits(),
             None if sensors is None else checked_sensors(net, sensors),

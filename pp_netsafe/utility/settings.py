@@ -1,13 +1,17 @@
 """The utility's options, checked."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from pp_netsafe.common import checks
+from pp_netsafe.common.seeds import checked_seed
 from pp_netsafe.errors import InputError
 from pp_netsafe.loads import LoadModel
 from pp_netsafe.utility.certificate import (
+    ChanceConstraint,
     chernoff_bound,
     chernoff_scenarios,
     default_cap,
@@ -20,7 +24,7 @@ ESTIMATORS = ("filter", "flat")
 MAX_SCENARIOS = 5_000_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The utility's options, checked. `Utility` documents them."""
 
@@ -34,6 +38,13 @@ class Settings:
     forecast_std: float | None = None
     source_std_pu: float = 0.0
     three_phase: bool | None = None
+
+    @classmethod
+    def of_arguments(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """Return the options among a public call's `locals()`, which must have every one."""
+        options = {field.name: arguments[field.name] for field in fields(cls)}
+        options["seed"] = checked_seed(options["seed"])
+        return cls(**options)
 
     def __post_init__(self) -> None:
         checked = {
@@ -68,6 +79,11 @@ class Settings:
                 f"n_scenarios is {self.most_scenarios:,}, too few to prove {asked}. "
                 f"Use more than {least:,.0f}."
             )
+
+    @property
+    def constraint(self) -> ChanceConstraint:
+        """What the certificate must prove."""
+        return ChanceConstraint(self.epsilon, self.beta, self.n_scenarios)
 
     @property
     def most_scenarios(self) -> int:

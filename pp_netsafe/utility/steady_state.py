@@ -7,9 +7,9 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.seeds import Stream, sequence
 from pp_netsafe.loads import Sites
 from pp_netsafe.messages import CommandSet
-from pp_netsafe.utility.certificate import ChanceConstraint, ScenarioFlows, Workspace, exact_bound
-from pp_netsafe.utility.estimation import CountFilter, Dependence
-from pp_netsafe.utility.sampling import distribution_of
+from pp_netsafe.utility.certificate import Workspace, exact_bound
+from pp_netsafe.utility.commands import broadcast_flows, command_set
+from pp_netsafe.utility.estimation import CountRows
 from pp_netsafe.utility.settings import Settings
 
 
@@ -21,17 +21,12 @@ def steady_state_bound(
     Each on-count is then Binomial(n, duty), and no thermostat switches. Calls with the same
     `counter` use the same random numbers.
     """
-    count_filter, loads, groups = CountFilter(sites), sites.loads, sites.groups
-    group = count_filter.group
-    n_devices = np.where(group < 0, 0, groups.n_devices[group])
-    chances = stats.binom.pmf(count_filter.count, n_devices, groups.mean(duty).clip(0, 1)[group])
-    belief = np.outer(chances.prod(axis=0), [1, 0, 0, 1, 1])
-    dependence = Dependence(0.0, loads.correlation, loads.pq_correlation)
-    ahead = distribution_of(
-        sites, count_filter, belief, sites.table(time_s), np.zeros((4, len(groups))), dependence
-    )
+    rows, groups = CountRows(sites), sites.groups
+    chances = stats.binom.pmf(rows.count, rows.n, groups.mean(duty).clip(0, 1)[rows.group])
+    outlook = rows.outlook(np.outer(chances.prod(axis=0), [1, 0, 0, 1, 1]), sites.table(time_s))
+    flows = broadcast_flows(sites, (outlook, outlook), np.zeros((4, len(groups))), Workspace())
     keys = sequence(settings.seed, Stream.UTILITY, counter).generate_state(4).reshape(2, 2)
     # Four times the live sample: a plan has time for a tighter bound.
     size = min(4 * settings.most_scenarios, max(settings.most_scenarios, 20_000))
-    flows = ScenarioFlows(sites.limits, ahead, ahead, Workspace())
-    return exact_bound(flows, keys, ChanceConstraint(settings.epsilon, settings.beta, size))
+    found = exact_bound(flows, keys, settings.constraint._replace(n_scenarios=size))
+    return command_set(found, sites.limits)

@@ -192,7 +192,7 @@ class NetBinding:
         if not np.array_equal(saved["layout"], _layout(sites)):
             self._utility.inherit(memory)
             return False
-        self._utility.memory = self._utility.tracker.adopted(memory)
+        self._utility.memory = memory
         self._load = saved["load"]
         if self._sensors:
             self._sensors.restore(saved["sensors"])

@@ -2,7 +2,7 @@
 
 The paper tests single commands, and relies on the risk rising with the command (Assumption 1). That
 holds for under-voltage alone, so here each test is of the whole stretch from the last accepted
-command.
+command, or for any flexibility from the last accepted size.
 """
 
 import math
@@ -11,11 +11,14 @@ import numpy as np
 
 from pp_netsafe.common.arrays import Ints, Records
 from pp_netsafe.grid import THOROUGH
-from pp_netsafe.messages import Binding, CommandSet, Status
-from pp_netsafe.utility.certificate.confidence import chernoff_scenarios
-from pp_netsafe.utility.certificate.exact import ChanceConstraint, infeasible
+from pp_netsafe.utility.certificate.confidence import (
+    Certificate,
+    ChanceConstraint,
+    chernoff_scenarios,
+)
+from pp_netsafe.utility.certificate.exact import infeasible
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
-from pp_netsafe.utility.certificate.start import starting_ticks, top_tick
+from pp_netsafe.utility.certificate.start import starting_ticks
 from pp_netsafe.utility.sampling import Scenarios
 
 RESOLUTION = 1 / 128
@@ -23,12 +26,12 @@ _BATCH = 8192
 
 
 def default_cap(epsilon: float, beta: float) -> int:
-    """Return the most scenarios spent on one command: 100,000, or more if ε needs them."""
+    """Return the most scenarios spent on one size: 100,000, or more if ε needs them."""
     return int(min(max(100_000, 2 * chernoff_scenarios(1.0, epsilon, beta)), 1e18))
 
 
 class _Test:
-    """Theorem 1, on fresh scenarios for each stretch of commands."""
+    """Theorem 1, on fresh scenarios for each stretch of sizes."""
 
     def __init__(self, flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) -> None:
         self._flows, self._promise = flows, constraint
@@ -79,8 +82,8 @@ class _Test:
             numbers[is_proven], self._safe_throughout(sample, later, near, middle, out)
         )
 
-    def bisect(self, passed: float, end: float) -> tuple[float, Binding | None]:
-        """Return the furthest accepted command towards `end`, and the limit that stops it."""
+    def bisect(self, passed: float, end: float) -> tuple[float, int | None]:
+        """Return the furthest accepted size towards `end`, and the limit that stops it."""
         if passed == end or self.accepts(passed, end):
             return end, None
         while abs(end - passed) > RESOLUTION:
@@ -88,22 +91,18 @@ class _Test:
             passed, end = (middle, end) if self.accepts(passed, middle) else (passed, middle)
         return passed, self._binding(passed, end)
 
-    def _binding(self, passed: float, failed: float) -> Binding | None:
+    def _binding(self, passed: float, failed: float) -> int | None:
         """Return the limit that scenarios break more often past `passed` than at it."""
         sample = self.fresh()
-        before, after = (self._flows.at(sample, _BATCH, command) for command in (passed, failed))
-        return self._flows.binding(after[before["margin"] >= 0]) or self._flows.binding(after)
+        before, after = (self._flows.at(sample, _BATCH, size) for size in (passed, failed))
+        return self._flows.binding(after[before["margin"] >= 0], after)
 
 
-def chernoff_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) -> CommandSet:
-    """From an accepted command, try each end of the range and then bisect."""
-    test, top = _Test(flows, keys[0], constraint), top_tick(flows.n_devices)
+def chernoff_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) -> Certificate:
+    """From an accepted size, try each end of the range and then bisect."""
+    test, top = _Test(flows, keys[0], constraint), flows.n_ticks
     for tick in starting_ticks(flows, keys[1], constraint.epsilon):
         if test.accepts(start := tick / top, start):
-            (u_min, below), (u_max, above) = test.bisect(start, -1.0), test.bisect(start, 1.0)
-            status: Status = "free" if u_max - u_min == 2 else "bounded"
-            return CommandSet(
-                u_min, u_max, status, constraint.epsilon, test.n_drawn,
-                binding_min=below, binding_max=above,
-            )  # fmt: skip
+            (low, below), (high, above) = test.bisect(start, -1.0), test.bisect(start, 1.0)
+            return Certificate(low, high, True, constraint.epsilon, test.n_drawn, below, above)
     return infeasible(flows, test.fresh(), _BATCH, start, constraint.epsilon, constraint.beta)

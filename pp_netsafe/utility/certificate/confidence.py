@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -9,6 +10,29 @@ from scipy import special
 # The default sample is sized so that the bound's mean risk falls short of ε by about this share.
 _SHORTFALL = 0.25
 _ROUND_TO = 64  # scenarios, which fill whole blocks
+
+
+class ChanceConstraint(NamedTuple):
+    """The risk that is allowed, the chance of being wrong about it, and the sample size if set."""
+
+    epsilon: float
+    beta: float
+    n_scenarios: int | None
+
+
+class Certificate(NamedTuple):
+    """The sizes from `low` to `high`, at each of which the risk is at most `risk_bound`.
+
+    Unless it `is_feasible`, that is above ε, and both are the size with the least risk.
+    """
+
+    low: float
+    high: float
+    is_feasible: bool
+    risk_bound: float
+    n_scenarios: int
+    low_limit: int | None  # the limit that stops that end, as `NetLimits.binding` takes it
+    high_limit: int | None
 
 
 @lru_cache(maxsize=64)
@@ -38,7 +62,7 @@ def default_scenarios(epsilon: float, beta: float) -> int:
 
 
 def chernoff_scenarios(safe_share: float, epsilon: float, beta: float) -> float:
-    """Return the sample size above which the paper's Theorem 1 accepts a command.
+    """Return the sample size above which the paper's Theorem 1 accepts a size.
 
     With m the safe share, its conditions (11) and (12) are
 

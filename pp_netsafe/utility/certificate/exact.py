@@ -6,14 +6,14 @@ where P(Binomial(n, ε) ≤ k) ≤ β. docs/method.md has the argument that this
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_netsafe.common.arrays import Ints
-from pp_netsafe.messages import Binding, CommandSet
 from pp_netsafe.utility.certificate.confidence import (
+    Certificate,
+    ChanceConstraint,
     allowed_failures,
     default_scenarios,
     risk_limit,
@@ -21,7 +21,7 @@ from pp_netsafe.utility.certificate.confidence import (
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
 from pp_netsafe.utility.certificate.ledger import Ledger
 from pp_netsafe.utility.certificate.search import Walk
-from pp_netsafe.utility.certificate.start import starting_ticks, top_tick
+from pp_netsafe.utility.certificate.start import starting_ticks
 from pp_netsafe.utility.sampling import Scenarios
 
 # The share of beta and the multiple of the default sample: for the first starting command, and for
@@ -30,29 +30,20 @@ _ATTEMPTS = ((0.9, 1), (0.1, 2))
 _QUICK_SHARE = 0.05  # of a walk's beta, for the test that a few scenarios pass without a failure
 
 
-@dataclass(frozen=True)
-class ChanceConstraint:
-    """The risk that is allowed, the chance of being wrong about it, and the sample size if set."""
-
-    epsilon: float
-    beta: float
-    n_scenarios: int | None
-
-
 class _End(NamedTuple):
     """Where a walk ended, the most unsafe scenarios on its way, and the limit that stopped it."""
 
     command: float
     n_unsafe: int
-    binding: Binding | None
+    binding: int | None
 
 
-def exact_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) -> CommandSet:
+def exact_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) -> Certificate:
     """Return a range of commands at each of which at most k scenarios are unsafe.
 
     `keys` is (2, 2): for the sample, and for the pilot.
     """
-    sample, top = flows.scenarios(keys[0]), top_tick(flows.n_devices)
+    sample, top = flows.scenarios(keys[0]), flows.n_ticks
     starts = starting_ticks(flows, keys[1], constraint.epsilon)
     for (share, growth), start in zip(_ATTEMPTS, starts, strict=False):
         size = constraint.n_scenarios or growth * default_scenarios(
@@ -80,22 +71,19 @@ def exact_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) 
             is_free = high.command - low.command == 2
             n_unsafe = max(low.n_unsafe, high.n_unsafe) if is_free else allowed
             risk = constraint.epsilon if n_unsafe == allowed else risk_limit(n_unsafe, size, beta)
-            return CommandSet(
-                low.command, high.command, "free" if is_free else "bounded",
-                risk, size,
-                binding_min=low.binding, binding_max=high.binding,
-            )  # fmt: skip
+            return Certificate(
+                low.command, high.command, True, risk, size, low.binding, high.binding
+            )
     return infeasible(flows, sample, size, start / top, constraint.epsilon, beta)
 
 
 def infeasible(
-    flows: ScenarioFlows, sample: Scenarios, size: int, command: float, epsilon: float, beta: float
-) -> CommandSet:
-    """Return the set that promises nothing, and holds only the least risky `command`."""
-    found = flows.at(sample, size, command)
-    risk = risk_limit(np.count_nonzero(found["margin"] < 0), size, beta)
-    binding = flows.binding(found)
-    return CommandSet(
-        command, command, "infeasible", max(risk, float(np.nextafter(epsilon, 1))), size,
-        binding_min=binding if command > -1 else None, binding_max=binding if command < 1 else None,
-    )  # fmt: skip
+    flows: ScenarioFlows, sample: Scenarios, n_scenarios: int, size: float, epsilon: float,
+    beta: float,
+) -> Certificate:  # fmt: skip
+    """Return the answer that promises nothing, and holds only the least risky `size`."""
+    found = flows.at(sample, n_scenarios, size)
+    risk = risk_limit(np.count_nonzero(found["margin"] < 0), n_scenarios, beta)
+    risk, limit = max(risk, float(np.nextafter(epsilon, 1))), flows.binding(found)
+    limits = limit if size > -1 else None, limit if size < 1 else None
+    return Certificate(size, size, False, risk, n_scenarios, *limits)

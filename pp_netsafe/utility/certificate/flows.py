@@ -4,18 +4,18 @@ import numpy as np
 
 from pp_netsafe.common.arrays import Ints, Records
 from pp_netsafe.grid import SHARP, THOROUGH, MarginSolver, NetLimits
-from pp_netsafe.messages import Binding
 from pp_netsafe.simd.compiled import LANES, WIDE_LANES
 from pp_netsafe.simd.threads import spread, workers_for
 from pp_netsafe.utility.certificate import verdicts
+from pp_netsafe.utility.flexibility import Flexibility
 from pp_netsafe.utility.sampling import (
-    NextStepDistribution,
+    Forecast,
     Scenarios,
     new_draw_buffers,
     new_words,
 )
 
-_NEARBY = 0.01  # in commands
+_NEARBY = 0.01  # sizes this close start their sweeps from the same voltages
 
 
 class Workspace:
@@ -42,22 +42,22 @@ class Workspace:
 class ScenarioFlows:
     """Judges scenarios. No margin depends on the number of threads, down to its last bit.
 
-    `low` and `high` are the next step's distribution with every doubt at the least and most load.
+    `low` and `high` are the forecasts with every degraded input at the least and at the most load.
     """
 
     def __init__(
-        self, limits: NetLimits, low: NextStepDistribution, high: NextStepDistribution,
+        self, limits: NetLimits, low: Forecast, high: Forecast, flexibility: Flexibility,
         workspace: Workspace,
     ) -> None:  # fmt: skip
         self._limits, self._low, self._high, self._workspace = limits, low, high, workspace
-        self.n_devices = int(high.sites["n"].sum())
+        self.flexibility, self.n_ticks = flexibility, flexibility.n_ticks
         self._voltage = limits.solvers[1].idle_voltage.copy()
-        self._centres = [np.inf, np.inf]  # by precision, the command that sweeps start from
-        self._work = len(self._voltage) + self.n_devices // 16  # per scenario, in nodes' worth
+        self._centres = [np.inf, np.inf]  # by precision, the size that sweeps start from
+        self._work = len(self._voltage) + flexibility.work  # per scenario, in nodes' worth
 
     def scenarios(self, keys: Ints) -> Scenarios:
         """Return the sample that two keys stand for."""
-        words = new_words(keys[1], len(self._high.sites), self.n_devices)
+        words = new_words(keys[1], len(self._high.sites), self.flexibility.n_words)
         return Scenarios(self._low, self._high, self._low is not self._high, keys[0], words)
 
     def worker(self, thread: int, *, is_single: bool) -> verdicts.Worker:
@@ -66,32 +66,32 @@ class ScenarioFlows:
         return self._workspace.of(thread, solver, n_sites, is_single=is_single)
 
     def judge(
-        self, scenarios: Scenarios, numbers: Ints, u_low: float, u_high: float, effort: int,
+        self, scenarios: Scenarios, numbers: Ints, low: float, high: float, effort: int,
         out: Records,
     ) -> None:  # fmt: skip
-        """Write to `out[numbers]` the verdicts for all commands from `u_low` to `u_high`.
+        """Write to `out[numbers]` the verdicts for all sizes from `low` to `high`.
 
         Unless the `effort` is thorough, those that single precision leaves open stay unproven.
         """
-        self._solve(scenarios, numbers, u_low, u_high, min(effort, SHARP), out)
+        self._solve(scenarios, numbers, low, high, min(effort, SHARP), out)
         if effort == THOROUGH and len(unsettled := numbers[out["is_open"][numbers]]):
-            self._solve(scenarios, unsettled, u_low, u_high, effort, out)
+            self._solve(scenarios, unsettled, low, high, effort, out)
 
     def _solve(
-        self, scenarios: Scenarios, numbers: Ints, u_low: float, u_high: float, effort: int,
+        self, scenarios: Scenarios, numbers: Ints, low: float, high: float, effort: int,
         out: Records,
     ) -> None:  # fmt: skip
         """Solve in one precision, on several threads if that pays."""
-        is_single = effort != THOROUGH
+        is_single, flexibility = effort != THOROUGH, self.flexibility
 
         def solve(thread: int, some: Ints, leads: bool) -> None:
             verdicts.judge(
-                *self.worker(thread, is_single=is_single), scenarios, some, u_low, u_high,
-                effort, leads, self._voltage, out,
+                *self.worker(thread, is_single=is_single), scenarios, flexibility,
+                flexibility.new_buffers(), some, low, high, effort, leads, self._voltage, out,
             )  # fmt: skip
 
-        # Sweeps start from the mean voltages of a first block, which serve nearby commands too.
-        block, middle = LANES if is_single else WIDE_LANES, (u_low + u_high) / 2
+        # Sweeps start from the mean voltages of a first block, which serve nearby sizes too.
+        block, middle = LANES if is_single else WIDE_LANES, (low + high) / 2
         if leads := abs(middle - self._centres[is_single]) > _NEARBY:
             self._centres[is_single] = middle
         if workers_for(len(numbers) - leads * block, self._work, block) == 1:
@@ -103,11 +103,11 @@ class ScenarioFlows:
         spread(lambda thread, i, j: solve(thread, rest[i:j], False), len(rest), self._work, block)
 
     def at(
-        self, scenarios: Scenarios, size: int, command: float, effort: int = THOROUGH
+        self, scenarios: Scenarios, n_scenarios: int, size: float, effort: int = THOROUGH
     ) -> Records:
-        """Return the verdicts on the first `size` scenarios at one command."""
-        out = np.empty(size, verdicts.VERDICT)
-        self.judge(scenarios, np.arange(size), command, command, effort, out)
+        """Return the verdicts on the first `n_scenarios` at one size."""
+        out = np.empty(n_scenarios, verdicts.VERDICT)
+        self.judge(scenarios, np.arange(n_scenarios), size, size, effort, out)
         return out
 
     def warm_up(self, keys: Ints) -> None:
@@ -118,15 +118,14 @@ class ScenarioFlows:
             )
 
     def easing_end(self) -> int | None:
-        """Return the end of the commands that lessens the power of the net, if in doubt."""
+        """Return −1 if the feeder imports and +1 if it exports, or None if every input was read."""
         if self._low is self._high:
             return None
-        medians = self._high.curves["p"][:, self._high.curves["p"].shape[1] // 2]
-        return -1 if self._high.fixed.real.sum() + medians.sum() > 0 else 1
+        return -1 if self._high.median_mw() > 0 else 1
 
-    def binding(self, found: Records) -> Binding | None:
-        """Return the limit that most of the unsafe scenarios among the verdicts `found` break."""
-        broken = found["limit"][found["margin"] < 0]
-        if not len(broken):
-            return None
-        return self._limits.binding(int(np.bincount(broken).argmax()))
+    def binding(self, *choices: Records) -> int | None:
+        """Return the limit that most unsafe scenarios break, of the first verdicts with any."""
+        for found in choices:
+            if len(broken := found["limit"][found["margin"] < 0]):
+                return int(np.bincount(broken).argmax())
+        return None

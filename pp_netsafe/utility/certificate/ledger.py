@@ -8,11 +8,9 @@ import numpy as np
 
 from pp_netsafe.common.arrays import Floats, Ints, Records
 from pp_netsafe.grid import ROUGH, SHARP, THOROUGH
-from pp_netsafe.messages import Binding
 from pp_netsafe.simd.compiled import kernel
 from pp_netsafe.simd.lanes import larger, smaller
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
-from pp_netsafe.utility.certificate.start import top_tick
 from pp_netsafe.utility.certificate.verdicts import VERDICT
 from pp_netsafe.utility.sampling import Scenarios
 
@@ -36,7 +34,7 @@ class Ledger:
         self, flows: ScenarioFlows, sample: Scenarios, size: int, direction: int, start: int
     ) -> None:
         self._flows, self._sample, self._direction = flows, sample, direction
-        self.size, self.top = size, top_tick(flows.n_devices)
+        self.size, self.top = size, flows.n_ticks
         self.n_solved, self._is_thorough = 0, False
         self.slope, self.deviation, self._looseness = 1.0, 0.0, _LEAST_LOOSENESS
         self._entries, self._verdicts = np.zeros(size, _ENTRY), np.zeros(size, VERDICT)
@@ -132,11 +130,11 @@ class Ledger:
         self._is_thorough, entries["margin"][is_open] = True, 0
         return True
 
-    def binding(self, start: int, passed: int) -> Binding | None:
+    def binding(self, start: int, passed: int) -> int | None:
         """Return the limit that most of those break which turned unsafe on the way to `passed`."""
         safe_to = self._entries["safe_to"]
         turned = ((start <= safe_to) & (safe_to <= passed)).nonzero()[0]
-        return self._flows.binding(self._verdicts[turned]) or self._flows.binding(self._verdicts)
+        return self._flows.binding(self._verdicts[turned], self._verdicts)
 
 
 @kernel

@@ -7,7 +7,6 @@ scenarios it solves on them, is guesswork. A wrong guess can only cost time, or 
 
 import numpy as np
 
-from pp_netsafe.messages import Binding
 from pp_netsafe.utility.certificate.guesses import SCOUTS, Course, Stretch, guess_end, scout
 from pp_netsafe.utility.certificate.ledger import Ledger
 
@@ -90,7 +89,7 @@ class Walk:
                     scout(ledger, self._low, high, 1.3 * self._risk), self._low + 1
                 )
 
-    def binding(self) -> Binding | None:
+    def binding(self) -> int | None:
         """Return the limit that the scenarios broke which ended the walk."""
         if self.passed == self._ledger.top:
             return None

@@ -16,11 +16,6 @@ _CLEAR, _MOST_CLIMBS = 3.0, 6  # the first in deviations of the margins
 _SAFE_ENOUGH = 0.25  # times epsilon: the risk of a start that needs no further search
 
 
-def top_tick(n_devices: int) -> int:
-    """Return the number of ticks from 0 to 1: about two to a device."""
-    return 1 << min(max((2 * n_devices).bit_length(), 10), 16)
-
-
 def moments(margins: Floats) -> tuple[float, float]:
     """Return the mean and the standard deviation. On a few values, numpy's own are much slower."""
     mean = float(margins.sum()) / len(margins)
@@ -33,7 +28,7 @@ def starting_ticks(flows: ScenarioFlows, keys: Ints, epsilon: float) -> Iterator
     The first is an end of the range if one looks safe, or else a command that is clearly safe, or
     else the least risky. There is no second if that is clearly unsafe.
     """
-    pilot, top = flows.scenarios(keys), top_tick(flows.n_devices)
+    pilot, top = flows.scenarios(keys), flows.n_ticks
     size = round(_GLANCE * max(0.05 / epsilon, 1))
     if (tick := _safe_end(flows, pilot, size, top)) is None:
         tick = _clear_tick(flows, pilot, size, top, _SAFE_ENOUGH * epsilon)

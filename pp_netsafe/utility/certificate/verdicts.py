@@ -1,11 +1,11 @@
-"""The compiled verdict on scenarios: proven safe over a range of commands, or not.
+"""The compiled verdict on scenarios: proven safe over a range of sizes, or not.
 
 The verdict is the paper's safety indicator X, equation (10). A screen in single precision settles
 most. A scenario that it cannot prove safe, although more sweeps and more digits might, is *open*,
 and can be solved again in double precision. Both give proofs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from pp_netsafe.common.arrays import Complexes, Ints, Records
 from pp_netsafe.grid import MarginBuffers, MarginSolver, find_margins, mean_voltage, set_centre
 from pp_netsafe.simd.compiled import kernel
 from pp_netsafe.simd.lanes import smaller
-from pp_netsafe.utility.sampling import DrawBuffers, Scenarios, draw_block, set_commands
+from pp_netsafe.utility.flexibility import Flexibility, add_flexible_power, set_sizes
+from pp_netsafe.utility.sampling import DrawBuffers, Scenarios, draw_loads
 
 # The least margin in pu, the sum of the violations, and the limit that has the least margin.
 VERDICT = np.dtype([("margin", "f8"), ("violation", "f8"), ("limit", "i4"), ("is_open", "?")], True)
@@ -30,20 +31,21 @@ class Worker(NamedTuple):
 @kernel
 def judge(
     solver: MarginSolver, buffers: MarginBuffers, draws: DrawBuffers, scenarios: Scenarios,
-    numbers: Ints, u_low: float, u_high: float, effort: int, leads: bool, voltage: Complexes,
-    out: Records,
+    flexibility: Flexibility, its_buffers: Any, numbers: Ints, low: float, high: float, effort: int,
+    leads: bool, voltage: Complexes, out: Records,
 ) -> None:  # fmt: skip
-    """Write to `out[numbers]` the verdicts for all commands from `u_low` to `u_high`.
+    """Write to `out[numbers]` the verdicts for all sizes from `low` to `high`.
 
     A call that `leads` starts its first block from `voltage`, and moves that to the block's mean.
     Later blocks, on any thread, start from there.
     """
-    result = buffers.result
-    set_commands(scenarios, u_low, u_high, draws.thresholds)
+    result, block, spread = buffers.result, buffers.block, buffers.spread
+    set_sizes(flexibility, its_buffers, low, high)
     if leads:
         set_centre(solver, voltage)
     for begin in range(0, len(numbers), len(result.margin)):
-        draw_block(scenarios, draws, numbers, begin, buffers.block, buffers.spread)
+        draw_loads(scenarios, draws, numbers, begin, block, spread)
+        add_flexible_power(flexibility, its_buffers, scenarios.words, draws, block, spread)
         find_margins(solver, buffers, effort)
         for lane in range(smaller(len(result.margin), len(numbers) - begin)):
             verdict, margin = out[numbers[begin + lane]], result.margin[lane]

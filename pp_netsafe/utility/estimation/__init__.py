@@ -1,20 +1,16 @@
 """The first question of a step: what is the state now?
 
-`tracker` steps the `memory` on, with what `readings` and `checks` let through. Where every bus is
-metered and the load model fits, `count_filter` moves the on-counts on (`counts`), estimates what
-all buses share (`pooling`), and applies Bayes' rule (`bayes`). In every other case `kalman`
-estimates the state. Both start their counts from `duty`. The imports below are what it offers.
+`tracker` steps the `memory` on, with what `readings` and `checks` let through. It asks one of two
+filters, which have the interface in `step`, start their counts from `duty`, and give an `outlook`.
+Where every bus is metered and the load model fits, `count_filter` moves the on-counts on (`counts`,
+`count_rows`), estimates what all buses share (`pooling`), and applies Bayes' rule (`bayes`). In
+every other case `kalman` answers. The imports below are what it offers.
 """
 
-from pp_netsafe.utility.estimation.checks import Screen, claimed_time
-from pp_netsafe.utility.estimation.count_filter import CountFilter, Dependence
-from pp_netsafe.utility.estimation.counts import GROUP, switch_chances
-from pp_netsafe.utility.estimation.kalman import WEIGHTS, Assumptions, SensorChannels, eigenpairs
-from pp_netsafe.utility.estimation.memory import (
-    CountPosterior,
-    KalmanPosterior,
-    Memory,
-    StateUpdate,
-)
-from pp_netsafe.utility.estimation.readings import BusMeters
+from pp_netsafe.utility.estimation.checks import claimed_time
+from pp_netsafe.utility.estimation.count_rows import CountRows
+from pp_netsafe.utility.estimation.counts import switch_chances
+from pp_netsafe.utility.estimation.memory import Memory
+from pp_netsafe.utility.estimation.outlook import MAX_FACTORS, Outlook
+from pp_netsafe.utility.estimation.step import Assumptions, Findings
 from pp_netsafe.utility.estimation.tracker import Tracker

@@ -119,15 +119,9 @@ def move_counts(
                     belief[first + count * stride, m] = own[count, m]
 
 
-def summary_of(sites: Records, states: Records, belief: Floats) -> Floats:
-    """Return rows of E F, Var F, E z_p, Var z_p and Cov(F, z_p) by site, for the fleets' p, F."""
-    out = np.empty((5, len(sites)))
-    _summarise(sites, states, belief, out)
-    return out
-
-
 @kernel
-def _summarise(sites: Records, states: Records, belief: Floats, out: Floats) -> None:
+def summarise(sites: Records, states: Records, belief: Floats, out: Floats) -> None:
+    """Write the moments that `CountRows.summary` returns."""
     for index in range(len(sites)):
         mass = f1 = f2 = z1 = z2 = fz = 0.0
         for row in range(sites[index].first, sites[index].first + sites[index].n_rows):

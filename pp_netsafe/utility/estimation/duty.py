@@ -1,8 +1,8 @@
-"""What the utility knows of the on-counts before any reading: at a start, and at every restart.
+"""What the report tells of the on-counts before a reading: how they have moved, or where they are.
 
-It has only the report. That gives each fleet's natural duty, at which its thermostats switch as
-many devices on as off. But earlier commands may have pushed the fleets far from there, and have
-pushed unlike fleets by unlike amounts. So
+At a start, the report gives only each fleet's natural duty, at which its thermostats switch as many
+devices on as off. But earlier commands may have pushed the fleets far from there, and have pushed
+unlike fleets by unlike amounts. So
 
     duty = natural duty + (a part that all share) + (a part that like fleets share),
 
@@ -11,11 +11,13 @@ and each group's own share of devices on is Beta distributed about that duty.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.loads import Groups, natural_duty
+from pp_netsafe.utility.estimation.counts import switch_chances
 
 # Together, the two parts are a little wider than a uniform distribution from 0 to 1.
 _STD_OF_ALL, _STD_OF_LIKE = 0.25, 0.2
@@ -24,6 +26,29 @@ CONCENTRATION = 30.0  # the Beta's a + b, for a deviation of 0.09 among like fle
 # their rate of switching and of their rating.
 _UNLIKE = np.array([0.15, 1.0, 0.5])
 _MOST_KINDS, _COVERED = 8, 0.9  # kinds are added until they hold this much of each fleet's variance
+
+
+class Switching(NamedTuple):
+    """The fleets' steps since the last reading."""
+
+    shares: Floats  # as `Groups.shares`
+    commands: tuple[float, ...]  # the one that is expected, and any others that may have been sent
+    n_steps: int = 1
+    is_power_told: bool = False  # whether the report gives the fleets' power after them
+
+    @property
+    def is_known(self) -> bool:
+        """Whether it is one step, by a command that was reported."""
+        return len(self.commands) == 1
+
+    def chances(self) -> Floats:
+        """Return the chances that a device has gone on and gone off: (2, commands, groups)."""
+        found = np.array([switch_chances(self.shares, slice(None), u) for u in self.commands])
+        if self.n_steps > 1:  # the thermostats alone then pull towards their natural duty
+            left = (1 - self.shares[0] - self.shares[1]) ** (self.n_steps - 1)
+            duty = natural_duty(self.shares)
+            found = left * found + (1 - left) * np.array([duty, 1 - duty])
+        return found.swapaxes(0, 1)
 
 
 def count_variance(n_devices: Floats | Ints, duty: Floats | float) -> Floats:

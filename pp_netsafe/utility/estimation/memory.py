@@ -1,14 +1,12 @@
-"""What the utility remembers between steps, and what one step's estimation hands to sampling."""
+"""What the utility remembers between steps."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.messages import Account
 from pp_netsafe.utility.estimation.checks import Clock, History, Misfit, Watchdog
-from pp_netsafe.utility.estimation.count_filter import Dependence, Estimate
-from pp_netsafe.utility.estimation.kalman import KalmanEstimate, KalmanMemory
-from pp_netsafe.utility.estimation.readings import ScreenedReading
+from pp_netsafe.utility.estimation.kalman import KalmanMemory
 
 
 @dataclass(frozen=True)
@@ -46,32 +44,3 @@ class Memory:
         parts["screening"] = History(**state["screening"])
         parts["kalman"] = state["kalman"] and KalmanMemory.from_state(state["kalman"])
         return cls(**state | parts)
-
-
-class CountPosterior(NamedTuple):
-    """The count filter's answer."""
-
-    estimate: Estimate
-    reading: ScreenedReading
-    table: Floats  # the load's quantiles that the reading is measured against, as `Sites.table`
-    dependence: Dependence  # over the next step
-
-
-class KalmanPosterior(NamedTuple):
-    """The Kalman filter's answer."""
-
-    estimate: KalmanEstimate
-    others: (
-        Floats  # (states, blocks, 2) by how much p and q differ in other states that may be true
-    )
-
-
-@dataclass(frozen=True)
-class StateUpdate:
-    """The state after one reading and report, and all that the next step's distribution needs."""
-
-    memory: Memory
-    posterior: CountPosterior | KalmanPosterior
-    next_table: Floats
-    doubts: tuple[str, ...]  # each input that is in doubt
-    remarks: tuple[str, ...]  # what else the operator should know

@@ -54,7 +54,7 @@ class Evidence(NamedTuple):
 
     sites: Records
     curves: Floats  # (sites, scores) of the load's p
-    summary: Floats  # as `counts.summary_of`
+    summary: Floats  # as `CountRows.summary`
     p_mw: Floats
     is_pooled: Bools  # the load sites that were read
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
 from pp_netsafe.errors import InputError, listed
@@ -40,8 +41,8 @@ class Stray(NamedTuple):
 class BusMeters:
     """The meters of a utility that reads every bus at every step."""
 
-    def __init__(self, sites: Sites, screen: Screen) -> None:
-        self._sites, self.screen = sites, screen
+    def __init__(self, net: pandapowerNet, sites: Sites, *, is_forecast: bool) -> None:
+        self._sites, self.screen = sites, Screen(net, sites, is_forecast=is_forecast)
         self._places: dict[bool, tuple[pd.Index, Ints, Ints]] = {}
 
     def power(self, reading: MeterReading) -> Floats:
@@ -124,7 +125,7 @@ class BusMeters:
     def screened(
         self, history: History, reading: MeterReading, table: Floats, mistimed: str | None
     ) -> ScreenedReading:
-        """Sort the values of a reading. `mistimed` is the note on its time, if that is in doubt."""
+        """Sort the values of a reading. `mistimed` is the note on its time, if that is wrong."""
         sites, power = self._sites, self.power(reading)
         finite = abs(power) < _LARGEST_READING_MW
         absent = unread = unmetered = ~(finite[0] & finite[1])

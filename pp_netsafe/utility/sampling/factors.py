@@ -1,10 +1,10 @@
-"""The compiled correction that ties the sites' draws together, as `joint` defines it."""
+"""The compiled correction that ties the sites' draws together, as `Factors` defines it."""
 
 from pp_netsafe.common.arrays import Floats, Ints, Records
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import Lanes, converted, larger, load, smaller, store, viewed
 from pp_netsafe.simd.random import I32, U32, bell
-from pp_netsafe.utility.sampling.layout import COIN_BITS, N_PICKS, PICKS_PER_SCORE
+from pp_netsafe.utility.sampling.forecast import COIN_BITS, N_PICKS, PICKS_PER_SCORE
 
 _SITES_AT_ONCE = 32  # whose draws stay in the first cache while every factor reads them
 

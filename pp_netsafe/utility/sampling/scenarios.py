@@ -1,11 +1,9 @@
-"""The compiled draw of scenarios: the power at every node at the next step.
+"""The compiled draw of scenarios: the other load at every node at the next step.
 
-One scenario is one pass through the paper's Section IV-B. At each site it draws the on-count now
-from the posterior (13), the next uncontrolled load, the switching (6, 7) that gives the next
-on-count (8), and the fleet's power (5). Each of those is a loop of its own over the sites, short
-enough for its values to stay in the processor's registers. The sites take their turns in tiles,
-which stay in its cache from one loop to the next. A group of unknown phase reads the counts of two
-other sites, so a net with one is a single tile.
+At each site it draws the on-count now from the posterior, the paper's equation (13), and the next
+uncontrolled load that goes with it. Each part is a loop of its own over the sites, short enough for
+its values to stay in the processor's registers. The sites take their turns in tiles, which stay in
+its cache from one loop to the next.
 """
 
 from typing import NamedTuple
@@ -29,42 +27,34 @@ from pp_netsafe.simd.lanes import (
     where,
 )
 from pp_netsafe.simd.random import F32, I32, keyed
-from pp_netsafe.utility.sampling import devices, factors
-from pp_netsafe.utility.sampling.layout import COIN_BITS, MAX_FACTORS, NextStepDistribution
-from pp_netsafe.utility.sampling.words import (
-    LOAD,
-    PICK,
-    SHARED,
-    WHICH,
-    first_device_word,
-    site_bits,
-    site_normals,
-)
+from pp_netsafe.utility.estimation import MAX_FACTORS
+from pp_netsafe.utility.sampling import factors
+from pp_netsafe.utility.sampling.forecast import COIN_BITS, Forecast
+from pp_netsafe.utility.sampling.words import LOAD, PICK, SHARED, site_bits, site_normals
 
 _TILE = 64  # sites
+Power = tuple[Lanes, Lanes]  # p and q
 
 
 class Scenarios(NamedTuple):
-    """An endless, numbered sample. Where an input is in doubt, a scenario is a range of power."""
+    """An endless, numbered sample. After a degraded input, a scenario is a range of power."""
 
-    low: NextStepDistribution  # with every doubt taken at the least load
-    high: NextStepDistribution
-    is_doubtful: bool  # whether the two differ
+    low: Forecast  # with each such input taken at the least load
+    high: Forecast
+    is_range: bool  # whether the two differ
     key: np.uint32
     words: Ints  # from `words.new_words`
 
 
 class DrawBuffers(NamedTuple):
-    """One thread's working memory, for drawing one block."""
+    """One thread's working memory, for drawing one block. A flexibility may read the first two."""
 
-    labels: Records  # (1,)
+    labels: Records  # (1,) each scenario's `value`, from which its random numbers are made
+    now: Records  # (sites,) the on-count now, at the `low` and at the `high` end of the range
     own: Records  # (sites,) each one's own three normals, and the bits that pick its count
-    # (sites,) for one tile: the on-count `now`, the next `count`, and the next uncontrolled `p` and
-    # `q`, at the two ends of their ranges. Without a doubt, `low` has only its `count`.
-    low: Records
+    low: Records  # (_TILE,) the on-count `now` and the next `p` and `q`, at one end of the range
     high: Records
     factors: Records  # (MAX_FACTORS,)
-    thresholds: Records  # (sites,) of devices.THRESHOLDS
 
 
 def new_draw_buffers(n_sites: int, *, is_single: bool) -> DrawBuffers:
@@ -73,18 +63,12 @@ def new_draw_buffers(n_sites: int, *, is_single: bool) -> DrawBuffers:
     def rows(size: int, **fields: str) -> Records:
         return lane_records(size, fields, is_single=is_single)
 
-    low, high = (rows(n_sites, now="i4", count="i4", p="f4", q="f4") for _ in range(2))
+    low, high = (rows(_TILE, now="i4", p="f4", q="f4") for _ in range(2))
     return DrawBuffers(
-        rows(1, value="u4"), rows(n_sites, first="f4", second="f4", third="f4", pick="u4"),
-        low, high, rows(MAX_FACTORS, value="f4"), np.zeros(n_sites, devices.THRESHOLDS),
+        rows(1, value="u4"), rows(n_sites, low="i4", high="i4"),
+        rows(n_sites, first="f4", second="f4", third="f4", pick="u4"), low, high,
+        rows(MAX_FACTORS, value="f4"),
     )  # fmt: skip
-
-
-@kernel
-def set_commands(scenarios: Scenarios, u_low: float, u_high: float, thresholds: Records) -> None:
-    """Let the blocks that are drawn next cover every command from `u_low` to `u_high`."""
-    devices.set_thresholds(scenarios.low.shares, u_low, 0, scenarios.is_doubtful, thresholds)
-    devices.set_thresholds(scenarios.high.shares, u_high, 1, scenarios.is_doubtful, thresholds)
 
 
 @kernel
@@ -135,7 +119,7 @@ def _read_curve(curve: Records, score: Lanes) -> Lanes:
 
 
 @kernel
-def _draw_loads(
+def _draw_sites(
     sites: Records, outcomes: Records, curves: Records, labels: Lanes, words: Ints, own: Records,
     drawn: Records,
 ) -> None:  # fmt: skip
@@ -156,40 +140,17 @@ def _draw_loads(
         store(row.q, _read_curve(curve.q, load(row.q)) + now * per_now[1])
 
 
-@kernel
-def _draw_counts(
-    sites: Records, thresholds: Records, labels: Lanes, words: Ints, is_joint: bool,
-    least: Records, low: Records, high: Records,
-) -> None:  # fmt: skip
-    """Draw each site's next on-count, at both ends. `words` are those of the devices.
-
-    Where the phases are unknown, a joint distribution has the count on each. Any other has only
-    their total, in all three records.
-    """
-    for index in range(len(sites)):
-        site, now = sites[index], (load(least[index].now), load(high[index].now))
-        if site.phase_range[1]:
-            placed, n_on, n_placed = filled(now[1], 0), now[1], filled(now[1], 0)
-            if is_joint:
-                for phase in range(3):
-                    n_placed += load(high[site.phase_records[phase]].now)
-                placed, n_on = now[1], n_placed
-            fewest, most = devices.switch_unplaced(
-                labels, words, site, sites[site.owner].first_device, placed, n_on, n_placed,
-                thresholds[index],
-            )  # fmt: skip
-        else:
-            fewest, most = devices.switch_devices(
-                labels, words, site.first_device, site.n, now, thresholds[index]
-            )
-        store(low[index].count, fewest)
-        store(high[index].count, most)
-
-
 @inlined
 def _add(row: Records, p: Lanes, q: Lanes) -> None:
     store(row.p, load(row.p) + converted(p, row.p))
     store(row.q, load(row.q) + converted(q, row.q))
+
+
+@inlined
+def add_range(low: Power, high: Power, middle: Records, spread: Records) -> None:
+    """Add the power between two ends to one node's rows of a solver's block and spread."""
+    _add(middle, 0.5 * (low[0] + high[0]), 0.5 * (low[1] + high[1]))
+    _add(spread, 0.5 * magnitude(high[0] - low[0]), 0.5 * magnitude(high[1] - low[1]))
 
 
 @kernel
@@ -205,31 +166,19 @@ def _set_fixed(low: Complexes, high: Complexes, block: Records, spread: Records)
 
 @kernel
 def _add_sites(
-    sites: Records, labels: Lanes, words: Ints, least: Records, low: Records, high: Records,
-    block: Records, spread: Records,
-) -> None:  # fmt: skip
-    """Add the middle of each site's range of power to `block`, and its half-width to `spread`."""
+    sites: Records, low: Records, high: Records, now: Records, block: Records, spread: Records
+) -> None:
     for index in range(len(sites)):
-        site, below, above = sites[index], least[index], high[index]
-        if site.node < 0:
-            continue
-        low_p, low_q, high_p, high_q = load(below.p), load(below.q), load(above.p), load(above.q)
-        p, q = low_p + high_p, low_q + high_q
-        width_p, width_q = magnitude(high_p - low_p), magnitude(high_q - low_q)
-        if site.n:
-            counts = load(low[index].count), load(above.count)
-            which = devices.which_are_on(site, site_bits(labels, words, site.owner, WHICH))
-            low_p, low_q = devices.fleet_power(site, counts[0], which)
-            high_p, high_q = devices.fleet_power(site, counts[1], which)
-            p, q = p + low_p + high_p, q + low_q + high_q
-            width_p += magnitude(high_p - low_p)
-            width_q += magnitude(high_q - low_q)
-        _add(block[site.node], 0.5 * p, 0.5 * q)
-        _add(spread[site.node], 0.5 * width_p, 0.5 * width_q)
+        node, below, above = sites[index].node, low[index], high[index]
+        store(now[index].low, load(below.now))
+        store(now[index].high, load(above.now))
+        if node >= 0:
+            least, most = (load(below.p), load(below.q)), (load(above.p), load(above.q))
+            add_range(least, most, block[node], spread[node])
 
 
 @kernel
-def draw_block(
+def draw_loads(
     scenarios: Scenarios, buffers: DrawBuffers, numbers: Ints, begin: int, block: Records,
     spread: Records,
 ) -> None:  # fmt: skip
@@ -238,23 +187,19 @@ def draw_block(
     label = buffers.labels[0].value
     for lane in range(len(label)):
         label[lane] = keyed(scenarios.key, numbers[smaller(begin + lane, len(numbers) - 1)])
-    labels, below, above = load(label), buffers.low, buffers.high
-    least = below if scenarios.is_doubtful else above
-    of_devices = words[first_device_word(len(high.sites)) :]
+    labels, above = load(label), buffers.high
+    below = buffers.low if scenarios.is_range else above
     if high.is_joint:
         _draw_own(high.sites, 0, True, labels, words, buffers.own)
         factors.correct(high.loadings, high.gains, buffers.own, buffers.factors)
         factors.mix(high.members, high.mixing, buffers.own)
     _set_fixed(low.fixed, high.fixed, block, spread)
-    size = len(high.sites) if high.has_unknown_phases else _TILE
-    for first in range(0, len(high.sites), size):
-        tile = slice(first, first + size)
+    for first in range(0, len(high.sites), _TILE):
+        tile = slice(first, first + _TILE)
         sites, own = high.sites[tile], buffers.own[first * high.is_joint :]
         if not high.is_joint:
             _draw_own(sites, first, False, labels, words, own)
-        _draw_loads(sites, high.outcomes, high.curves[tile], labels, words, own, above)
-        if scenarios.is_doubtful:
-            _draw_loads(low.sites[tile], low.outcomes, low.curves[tile], labels, words, own, below)
-        thresholds = buffers.thresholds[tile]
-        _draw_counts(sites, thresholds, labels, of_devices, high.is_joint, least, below, above)
-        _add_sites(sites, labels, words, least, below, above, block, spread)
+        _draw_sites(sites, high.outcomes, high.curves[tile], labels, words, own, above)
+        if scenarios.is_range:
+            _draw_sites(low.sites[tile], low.outcomes, low.curves[tile], labels, words, own, below)
+        _add_sites(sites, below, above, buffers.now[tile], block, spread)

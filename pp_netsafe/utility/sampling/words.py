@@ -2,7 +2,7 @@
 
 A scenario has a label, and each of its random numbers has a word; `random.bits` makes the number
 from those two. The first words are those that all sites share. Each site's own follow, and then
-those of the devices.
+those of the flexibility.
 """
 
 from functools import lru_cache
@@ -14,14 +14,14 @@ from pp_netsafe.simd.compiled import inlined
 from pp_netsafe.simd.lanes import Lanes
 from pp_netsafe.simd.random import U32, bits, mixed, normals
 
-# A site has two words for its load, one for its count now, and one for which of its devices are on.
-LOAD, PICK, WHICH, _PER_SITE = 0, 2, 3, 4
+# A site has two words for its load, one for its count now, and one that a flexibility may use.
+LOAD, PICK, SPARE, _PER_SITE = 0, 2, 3, 4
 SHARED = -1  # in place of a site
 
 
-def new_words(key: np.uint32, n_sites: int, n_devices: int) -> Ints:
+def new_words(key: np.uint32, n_sites: int, n_free: int) -> Ints:
     """Return the words of one sample. They are `random.keyed` for each number from 0."""
-    return mixed(_mixed_numbers(first_device_word(n_sites) + n_sites + n_devices) ^ key)
+    return mixed(_mixed_numbers(first_free_word(n_sites) + n_free) ^ key)
 
 
 @lru_cache(maxsize=4)
@@ -30,8 +30,8 @@ def _mixed_numbers(size: int) -> Ints:
 
 
 @inlined
-def first_device_word(n_sites: int) -> int:
-    """Return the place among the words from which a site's `first_device` counts."""
+def first_free_word(n_sites: int) -> int:
+    """Return the place among the words from which they are the flexibility's."""
     return (n_sites + 1) * _PER_SITE
 
 

@@ -8,6 +8,7 @@ it all the same, so a wrong guess here costs flexibility and not safety. Arrays 
 from dataclasses import dataclass
 
 import numpy as np
+from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.loads import SCORE_STEP, SCORES, Sites
@@ -58,11 +59,15 @@ def _range(table: Floats, score: float) -> tuple[Floats, Floats]:
 class Screen:
     """Compares readings with the load model or forecast, and with the power that the net states."""
 
-    def __init__(self, sites: Sites, stated: Floats, *, is_forecast: bool) -> None:
-        self.stated = stated
+    def __init__(self, net: pandapowerNet, sites: Sites, *, is_forecast: bool) -> None:
         self._sites, self._is_forecast = sites, is_forecast
         self._all_on = sites.rated[0] * sites.n_devices
         self._nowhere = np.zeros(len(sites), bool)
+        self.update_net(net)
+
+    def update_net(self, net: pandapowerNet) -> None:
+        """Read the uncontrolled power that the net's tables give each site."""
+        self.stated = self._sites.padded(self._sites.view.site_power(net))
 
     def check(self, history: History, table: Floats, power: Floats) -> Findings:
         """Find the implausible values of `power`, which is NaN where it was not read."""

@@ -106,6 +106,10 @@ class Belief:
         weighed = (self._flat_factors @ self.weights).reshape(self.factors.shape)
         return self.own + weighed @ _turned(self.factors)
 
+    def std(self) -> Floats:
+        """Return each state's standard deviation: (blocks, states)."""
+        return np.sqrt(np.maximum(np.einsum("bii->bi", self.by_block()), 0))
+
     def covariance_with(self, rows: Floats) -> Floats:
         """Return P·Hᵀ for wide rows H: (blocks, states, rows)."""
         seen = rows.reshape(len(rows), self.mean.size) @ self._flat_factors

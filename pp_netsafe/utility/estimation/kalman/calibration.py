@@ -15,10 +15,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from pp_netsafe.common.arrays import Bools, Floats
+from pp_netsafe.common.arrays import Floats
 from pp_netsafe.utility.estimation.kalman.channels import Channels
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
+from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, States
 
 _MEMORY_STEPS = 90
 # The predicted variance aims this far above the errors'. Its estimate from so many steps has a
@@ -68,15 +69,18 @@ class Calibration:
         """The fast swings as they are now calibrated."""
         return FastSwings(self.variance, self.keep, self.scale)
 
-    def proven(self, chosen: Bools) -> Floats:
-        """Return as much of the `chosen` kinds' variances as the errors show beyond chance.
+    def understatement(self, states: States) -> float:
+        """Return how many times as far as the model says the load's p surely moves in a step.
 
-        The rest may be the first guess, which stays for as long as the readings say nothing.
+        That counts only as much of the swings as the errors show beyond chance. The rest may be the
+        first guess, which stays for as long as the readings say nothing.
         """
-        own = self.variance * chosen
+        in_p = states.swings.shape[:, LOAD_P + FAST, 0] ** 2 * states.swings.where[:, 0]
+        own = self.variance * (in_p > 0)
         information = own @ self.information @ own + 1e-300
         score = own @ (self.target - self.information @ self.variance)
-        return own * np.clip(1 + score / information - _SURE / np.sqrt(information), 0, 1)
+        proven = own @ in_p * np.clip(1 + score / information - _SURE / np.sqrt(information), 0, 1)
+        return float(np.sqrt(1 + proven / max(1 - states.slow_keep**2, 1e-6)))
 
     def after(self, found: Innovations, *, is_unusual: bool, is_tracking: bool) -> "Calibration":
         """Take in one step's innovations. Unusual steps are passed over while they are rare.

@@ -13,19 +13,20 @@ from pandapower import pandapowerNet
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, listed
 from pp_netsafe.grid import in_steps, sensor_names, sensors_on, shunt_readings, sum_at
-from pp_netsafe.loads import Sites
+from pp_netsafe.loads import SCORES, Sites
 from pp_netsafe.messages import MeterReading, as_floats
-from pp_netsafe.utility.estimation.kalman.belief import applied
+from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics
 from pp_netsafe.utility.estimation.kalman.states import (
     FAST,
     LOAD_P,
-    Assumptions,
     Frame,
     States,
     site_blocks,
 )
 from pp_netsafe.utility.estimation.kalman.windows import MOST_SUMS, Windows
+from pp_netsafe.utility.estimation.readings import BusMeters, ScreenedReading
+from pp_netsafe.utility.estimation.step import Assumptions, Step
 
 MAX_WIDE_SENSORS = 200
 _METER_NOISE = 0.02  # of a bus's spread, where the user states none
@@ -53,7 +54,7 @@ class Linearised(NamedTuple):
 class Channels:
     """Where each channel is, and when it reads. `kind` is "p", "q", "v" or "i"."""
 
-    may_fail = True  # or else the values have been screened already
+    are_sensors = True  # or else they are exact bus meters, whose values `screened` has checked
 
     def __init__(
         self, sites: Sites, assumed: Assumptions, kind: np.ndarray, block: Ints, sees: Floats,
@@ -124,6 +125,14 @@ class Channels:
         phasors = Phasors(mean + (rows * offset).sum(axis=(2, 3)), rows, noise)
         return now._replace(expected=expected, phasors=phasors)
 
+    def screened(self, step: Step, frame: Frame, predicted: Belief) -> ScreenedReading:
+        """Return the step's reading, with the values in the order of the channels."""
+        raise NotImplementedError
+
+    def names(self, chosen: Bools) -> str:
+        """Return words for the `chosen` sensors."""
+        raise NotImplementedError
+
     def _read(self, frame: Frame, power: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the values, their noise, and the wide ones' slopes in `power`.
 
@@ -135,14 +144,26 @@ class Channels:
 class BusChannels(Channels):
     """Exact meters of p and q at every site, in the order of a flattened `ScreenedReading`."""
 
-    may_fail = False
+    are_sensors = False
 
-    def __init__(self, sites: Sites, assumed: Assumptions) -> None:
+    def __init__(self, sites: Sites, assumed: Assumptions, meters: BusMeters) -> None:
+        self._meters = meters
         block, size = np.tile(site_blocks(sites)[0], 2), len(sites)
         self._part = np.concatenate([2 * sites.is_sgen, 2 * sites.is_sgen + 1])
         steps, kind = np.tile([[0], [1]], 2 * size), np.repeat(["p", "q"], size)
         unmeasured = np.zeros(len(sites.source_inputs), bool)
         super().__init__(sites, assumed, kind, block, np.eye(4)[self._part], steps, unmeasured)
+
+    def screened(self, step: Step, frame: Frame, predicted: Belief) -> ScreenedReading:
+        """Hold the values against the load model, or without one against the predicted load."""
+        states, table = self.states, step.table
+        if not states.assumed.has_model:
+            rows = frame.rows.copy()
+            rows[..., states.counts] = 0
+            load = predicted.mapped(rows)
+            mean, std = states.by_site(frame.base + load.mean), states.by_site(load.std())
+            table = mean[..., None] + std[..., None] * SCORES
+        return self._meters.screened(step.screening, step.reading, table, step.tick.note)
 
     def _read(self, frame: Frame, power: Floats) -> tuple[Floats, Floats, Floats]:
         block = self.cell[0]
@@ -182,7 +203,13 @@ class SensorChannels(Channels):
         self._sensors = sensors
         self._modelled = np.append(self._used, np.ones(2 * len(self.currents), bool))
 
-    def values(self, reading: MeterReading) -> Floats:
+    def screened(self, step: Step, frame: Frame, predicted: Belief) -> ScreenedReading:
+        """Leave out the values of a mistimed reading. `faults` judges the rest."""
+        given, note, none = self._values(step.reading), step.tick.note, np.zeros(0, bool)
+        usable, notes = (given * np.nan, (note,)) if note else (given, ())
+        return ScreenedReading(given, usable, none, none, none, step.screening, notes)
+
+    def _values(self, reading: MeterReading) -> Floats:
         """Return a reading's value for each sensor, and NaN where there is none."""
         if (measured := reading.measured) is None:
             if reading.p_mw is None or len(reading.p_mw):

@@ -73,12 +73,17 @@ def too_vague(found: Innovations, rivals: Rivals) -> Bools:
     return late & (found.expected**2 < _CLEAR**2 * (found.std**2 - found.now.noise))
 
 
-def resolved(found: Innovations, log_odds: Floats, most: int) -> tuple[Belief, Rivals, Bools]:
+def resolved(
+    found: Innovations, prior: Belief, log_odds: Floats, most: int
+) -> tuple[Belief, Rivals, Bools]:
     """Return the posterior with at `most` so many columns, its rivals, and the undecided channels.
 
-    The prior `found.belief` is carrying the offsets of rivals that have these `log_odds`.
+    The `prior` is carrying the offsets of rivals that have these `log_odds`.
     """
-    circles, prior = _Circles(found), found.belief
+    undecided = np.zeros(len(found.values), bool)
+    if not len(found.channels.currents):
+        return found.posterior(prior, most), Rivals.none(prior.mean.shape), undecided
+    circles = _Circles(replace(found, belief=prior))
     offsets = prior.factors[..., : len(log_odds)].transpose(2, 0, 1)
     own = circles.follow(0 * prior.mean)
     choices = [own._replace(log_weight=0.0)]
@@ -94,7 +99,7 @@ def resolved(found: Innovations, log_odds: Floats, most: int) -> tuple[Belief, R
     # flow the other way.
     others = sorted(choices, key=lambda choice: -choice.log_weight)
     best = others[0] if others[0].log_weight > _DECIDED else choices[0]
-    undecided, kept = np.zeros(len(found.values), bool), []
+    kept = []
     for choice in others:
         differs = found.channels.currents[choice.is_positive != best.is_positive]
         if choice.log_weight - best.log_weight > -_DECIDED and not undecided[differs].all():

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.loads import SOURCE_DRIFT_S, natural_duty
-from pp_netsafe.utility.estimation.counts import switch_chances
-from pp_netsafe.utility.estimation.duty import DutyPrior, count_variance
+from pp_netsafe.loads import SOURCE_DRIFT_S
+from pp_netsafe.utility.estimation.duty import DutyPrior, Switching, count_variance
 from pp_netsafe.utility.estimation.kalman.belief import Belief, Move
 from pp_netsafe.utility.estimation.kalman.states import (
     LASTING,
@@ -27,24 +26,6 @@ _Q_ERROR = 0.3  # of a bus's q for a given p, in units of its spread, where q is
 _COMMON_ERROR, _STATED_COMMON_ERROR = 0.15, 0.5
 _NEAR_END = 0.05  # the least share of a group that is taken to be on, or off, for its noise
 _BLUR = 0.25  # the share of a count that is forgotten in a step, if nothing can confirm it
-
-
-class Switching(NamedTuple):
-    """The fleets' steps since the last reading."""
-
-    shares: Floats  # as `Groups.shares`
-    commands: tuple[float, ...]  # the one that is expected, and any others that may have been sent
-    n_steps: int = 1
-    is_power_told: bool = False  # whether the report gives the fleets' power after them
-
-    def chances(self) -> Floats:
-        """Return the chances that a device has gone on and gone off: (2, commands, groups)."""
-        found = np.array([switch_chances(self.shares, slice(None), u) for u in self.commands])
-        if self.n_steps > 1:  # the thermostats alone then pull towards their natural duty
-            left = (1 - self.shares[0] - self.shares[1]) ** (self.n_steps - 1)
-            duty = natural_duty(self.shares)
-            found = left * found + (1 - left) * np.array([duty, 1 - duty])
-        return found.swapaxes(0, 1)
 
 
 class FastSwings(NamedTuple):

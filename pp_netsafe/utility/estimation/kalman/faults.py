@@ -66,7 +66,7 @@ def explain(
     `n_faults` counts each channel's in a row. The belief `is_shaken` if it has lately had to jump.
     """
     verdict = _explain(innovations, frame, n_faults)
-    if not (innovations.channels.may_fail and verdict.n_explanations):
+    if not (innovations.channels.are_sensors and verdict.n_explanations):
         return verdict
     fresh = _afresh(innovations, frame, duty)
     believed = replace(fresh, values=np.where(fresh.is_read, innovations.expected, np.nan))
@@ -106,7 +106,7 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
         faulty[bad] = True
         return found.without(bad)
 
-    if channels.may_fail:
+    if channels.are_sensors:
         found = without(_implausible(found, jumps, n_faults))
     is_prompt = channels.is_prompt
     # A late reading cannot witness against a prompt one, as it has not yet seen a new jump.
@@ -127,7 +127,7 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
             worst = int(np.argmax(relief - _CLEARLY * limits**2))
             blamed = _channel_of(found, worst)
             if (
-                channels.may_fail
+                channels.are_sensors
                 and blamed.any()
                 and relief[worst] - jump_relief > _CLEARLY * limits[worst] ** 2
             ):

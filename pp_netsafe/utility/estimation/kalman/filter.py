@@ -1,27 +1,31 @@
 """One step of the Kalman filter: predict, compare, set faults aside, calibrate and update."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
-from pp_netsafe.loads import SCORES
-from pp_netsafe.utility.estimation.duty import DutyPrior
+from pp_netsafe.utility.estimation.count_rows import CountRows
 from pp_netsafe.utility.estimation.kalman import currents, faults
 from pp_netsafe.utility.estimation.kalman.belief import Belief
 from pp_netsafe.utility.estimation.kalman.calibration import Calibration
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
-from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics, Switching
 from pp_netsafe.utility.estimation.kalman.frozen import Repeats
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
-from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, Frame, States
+from pp_netsafe.utility.estimation.kalman.outlook import outlooks
+from pp_netsafe.utility.estimation.kalman.states import Frame
 from pp_netsafe.utility.estimation.kalman.windows import WindowMemory
+from pp_netsafe.utility.estimation.step import Findings, Step
+
+if TYPE_CHECKING:  # it holds a `KalmanMemory`
+    from pp_netsafe.utility.estimation.memory import Memory
 
 _SPARE_RANK, _RANK_PER_SENSOR = 24, 4
 _RELINEARISATIONS = 2  # when the counts are unknown, and the prediction may be far off
 _SILENT_PERIODS, _LEAST_SILENT_S = 3, 60.0
 _LARGEST_VALUE = 1e9
+_STEADY_SURPRISE = 5.0  # a larger one may be a jump in load
 
 
 @dataclass(frozen=True)
@@ -53,210 +57,150 @@ class KalmanMemory:
         return replace(self, belief=Belief.certain(0, 0))
 
 
-class Prediction(NamedTuple):
-    """The memory moved on to the time of a reading, before that is taken in."""
-
-    memory: KalmanMemory
-    frame: Frame
-    duty: DutyPrior
-    is_tracking: bool  # whether the counts were carried over, by a command that was reported
-
-
-@dataclass(frozen=True)
-class KalmanEstimate:
-    """The state after one reading."""
-
-    memory: KalmanMemory
-    dynamics: Dynamics
-    faulty: Bools  # (channels,)
-    silent: Bools  # (channels,)
-    frozen: Bools  # (channels,)
-    undecided: Bools  # (channels,) currents that may flow either way
-    jumped: Bools  # (channels,) those that saw the feeder jump
-    # (states, blocks, 2) by how much p and q differ in other states that may be the true one: that
-    # before a jump, and those with a current the other way.
-    others: Floats
-    scores: Floats  # of the readings of the feeder as a whole
-    surprise: float  # the score of the one that sees the fleets best; NaN if not tracking
-
-    @property
-    def states(self) -> States:
-        """The layout of the belief."""
-        return self.dynamics.states
-
-    def ahead(self, table: Floats) -> Belief:
-        """Return the belief about each block's other p and q a step later, and its on-counts now.
-
-        `table` has the load's quantiles at that step.
-        """
-        states, belief, frame = self.states, self.memory.belief, self.states.frame(table)
-        rows = np.zeros((states.shape[0], 2 + len(states.counts), states.shape[1]))
-        rows[:, :2] = frame.rows[:, :2] + frame.rows[:, 2:]
-        rows[: states.n_buses, :, states.counts] = np.eye(rows.shape[1])[:, 2:]
-        keep, own, common = self.dynamics.ageing(
-            belief.mean, frame, 1, self.memory.calibration.fast
-        )
-        found = belief.mapped(rows * keep[:, None])
-        found = found.widened(rows @ own @ rows.transpose(0, 2, 1), rows @ common)
-        found.mean[:, :2] += frame.base[:, :2] + frame.base[:, 2:]
-        return found
-
-    def understatement(self) -> float:
-        """Return how many times as far as the model says the load's p surely moves in a step."""
-        in_p = self.states.swings.shape[:, LOAD_P + FAST, 0] ** 2 * self.states.swings.where[:, 0]
-        fast = self.memory.calibration.proven(in_p > 0) @ in_p
-        return float(np.sqrt(1 + fast / max(1 - self.states.slow_keep**2, 1e-6)))
-
-    def n_off(self) -> tuple[Floats, Floats]:
-        """Return the mean and the deviation of the devices that are off: each (blocks, slots)."""
-        states, unit = self.states, np.eye(self.states.shape[1])
-        rows = -unit[states.counts]
-        rows[states.phase_slots] += unit[states.on_phase]
-        found = self.memory.belief.mapped(np.tile(rows, (states.shape[0], 1, 1)))
-        variance = np.einsum("bii->bi", found.by_block())
-        return states.n_expected + found.mean, np.sqrt(np.maximum(variance, 0))
-
-
 class KalmanFilter:
-    """Steps a `KalmanMemory` on. It keeps no state of its own."""
+    """Steps a `KalmanMemory` on. It is a `Filter`."""
 
     def __init__(self, channels: Channels) -> None:
         self.channels, self.states = channels, channels.states
         n_sums = channels.windows.n_sums[np.isin(channels.late, channels.wide)].sum()
         self._rank = _SPARE_RANK + _RANK_PER_SENSOR * len(channels.wide) + 2 * n_sums
+        period = channels.width.copy()
+        period[channels.late] = channels.windows.period
+        patience_s = (channels.lag + _SILENT_PERIODS * period) * self.states.assumed.dt_s
+        # The aggregator need not tell its power, so the last channel is never silent.
+        self._patience_s = np.append(np.maximum(patience_s, _LEAST_SILENT_S)[:-1], np.inf)
 
-    def predict(
-        self,
-        memory: KalmanMemory | None,
-        table: Floats,
-        elapsed_s: float,
-        switching: Switching | None,
-        duty: DutyPrior,
-        counts: Floats | None,
-    ) -> Prediction:
-        """Move `memory` on by `elapsed_s`, to a time at which the load's quantiles are `table`.
+    def update(self, memory: "Memory", step: Step) -> Findings:
+        """Predict the step's reading, take it in, and look a step ahead."""
+        channels, states, frame = self.channels, self.states, self.states.frame(step.table)
+        last, is_tracking = self._predicted(memory, frame, step)
+        reading = channels.screened(step, frame, last.belief)
+        values = np.append(reading.usable, step.fleet_mw).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
+        heard, windows = self._compared(last, frame, values, step.tick.time_s, is_tracking)
 
-        Without a memory, `counts` may give the mean and variance of each group's last on-count.
-        """
-        channels, states, steps = self.channels, self.states, elapsed_s / self.states.assumed.dt_s
-        if memory is None or not self.fits(memory):
-            none, blank = np.zeros(len(channels.kind), int), channels.windows.blank()
-            calibration = Calibration.first(channels, memory.calibration if memory else None)
-            memory = KalmanMemory(
-                Belief.certain(*states.shape), calibration, blank, none, 0.0 * none,
-                Repeats.first(len(none)), currents.Rivals.none(states.shape),
-            )  # fmt: skip
-            steps, elapsed_s, switching = np.inf, 0.0, None if counts is None else switching
-            if counts is not None:
-                belief, own = memory.belief, states.counts
-                belief.mean[:, own], belief.own[:, own, own] = states.by_slot(counts)
-        frame, silent_s = states.frame(table), memory.silent_s + elapsed_s
-        belief = memory.belief.carrying(memory.rivals.offsets)
-        belief = channels.dynamics.predicted(
-            belief, frame, steps, memory.calibration.fast, switching, duty
+        repeats = last.repeats.after(heard)
+        found = heard.without(repeats.is_stale | currents.too_vague(heard, last.rivals))
+        verdict = faults.explain(
+            currents.with_directions(found), frame, step.duty, last.n_faults,
+            is_shaken=last.calibration.n_outliers > 0.95,
+        )  # fmt: skip
+        found = verdict.innovations
+        faulty = verdict.faulty | heard.is_read & repeats.is_stale & (last.n_faults > 0)
+
+        # A belief that has started afresh carries no rivals.
+        log_odds = last.rivals.log_odds[: None if found.belief is heard.belief else 0]
+        belief, rivals, undecided = currents.resolved(found, verdict.prior, log_odds, self._rank)
+        free = np.where(states.is_bus, 0.0, np.inf)[:, None]  # other blocks keep sums there
+        belief = belief.within(states.counts, -free, states.n_devices + free, 0.5)
+        learnt = last.calibration.after(
+            found, is_unusual=verdict.is_unusual, is_tracking=is_tracking
         )
-        is_tracking = switching is not None and len(switching.commands) == 1
-        memory = replace(memory, belief=belief, silent_s=silent_s)
-        return Prediction(memory, frame, duty, is_tracking)
+        after = KalmanMemory(
+            belief, learnt, windows, np.where(found.is_read, 0, last.n_faults + faulty),
+            np.where(heard.is_read, 0.0, last.silent_s), repeats, rivals,
+        )  # fmt: skip
 
-    def fits(self, memory: KalmanMemory) -> bool:
+        # The bound also covers the other states that may be the true one.
+        has_jumped, notes = verdict.has_jumped and channels.are_sensors, reading.notes
+        offsets = [*rivals.offsets, *[heard.belief.mean - belief.mean] * has_jumped]
+        others = (frame.rows @ np.reshape(offsets, (-1, *states.shape, 1)))[..., 0]
+        others = others[..., :2] + others[..., 2:]
+        if reading.possible.any():
+            believed = states.by_site(frame.power(belief.mean))
+            excess = np.where(reading.possible, reading.given - believed, 0.0)
+            others = (states.by_block(excess) + states.by_block(excess, is_sgen=True)).T[None]
+        if channels.are_sensors:
+            jumped = has_jumped & (abs(found.score) >= min(abs(found.score).max(), GROSS))
+            notes += self._notes(
+                (faulty, "set aside as implausible or contradicting the others: {}"),
+                (after.silent_s > self._patience_s, "nothing usable has come from {} for too long"),
+                (repeats.is_frozen, "set aside as frozen, for it repeats its last value: {}"),
+                (jumped, "the bound covers both sides of a jump at {}"),
+            )
+        # Without a load model, a false report cannot be told from a change of load.
+        has_model = states.assumed.has_model
+        can_check = has_model and is_tracking and not verdict.has_jumped
+        return Findings(
+            replace(
+                memory,
+                kalman=after,
+                screening=reading.history,
+                belief=memory.belief if has_model else None,
+            ),
+            outlooks(channels.dynamics, belief, learnt.fast, step.next_table, others),
+            found.feeder.score[found.feeder.is_read],
+            self._surprise(found) if can_check else np.nan,
+            notes,
+            self._notes((undecided, "the bound covers both directions of the flow at {}")),
+            learnt.understatement(states) if has_model else 1.0,
+        )
+
+    def _predicted(self, memory: "Memory", frame: Frame, step: Step) -> tuple[KalmanMemory, bool]:
+        """Return the memory moved on to the reading, and whether the fleets' step is known."""
+        channels, states, last, switching = (
+            self.channels,
+            self.states,
+            memory.kalman,
+            step.switching,
+        )
+        elapsed_s, steps = step.tick.elapsed_s, step.tick.elapsed_s / states.assumed.dt_s
+        if last is None or not self._fits(last):
+            none, belief = np.zeros(len(channels.kind), int), Belief.certain(*states.shape)
+            last = KalmanMemory(
+                belief, Calibration.first(channels, last.calibration if last else None),
+                channels.windows.blank(), none, 0.0 * none, Repeats.first(len(none)),
+                currents.Rivals.none(states.shape),
+            )  # fmt: skip
+            elapsed_s, steps, own = 0.0, np.inf, states.counts
+            # Counts that a wrong load model has led to are not taken over. Only a memory of format
+            # 1 has counts without a model.
+            if switching is None or memory.belief is None or states.assumed.has_model:
+                switching = None
+            else:
+                known = CountRows(states.sites).count_moments(memory.belief)
+                belief.mean[:, own], belief.own[:, own, own] = states.by_slot(known)
+        belief, fast = last.belief.carrying(last.rivals.offsets), last.calibration.fast
+        belief = channels.dynamics.predicted(belief, frame, steps, fast, switching, step.duty)
+        is_tracking = switching is not None and switching.is_known
+        return replace(last, belief=belief, silent_s=last.silent_s + elapsed_s), is_tracking
+
+    def _fits(self, memory: KalmanMemory) -> bool:
         """Return whether a memory has this filter's states and channels."""
         sizes = memory.belief.mean.shape, len(memory.silent_s), len(memory.calibration.variance)
         return sizes == (self.states.shape, len(self.channels.kind), len(self.states.swings.first))
 
-    def by_site(self, power: Floats) -> Floats:
-        """Return the four parts of each block's power as ([p, q], sites)."""
-        block, first = self.states.block_of_site, 2 * self.states.sites.is_sgen
-        return np.array([power[block, first], power[block, first + 1]])
-
-    def forecast(self, predicted: Prediction) -> Floats:
-        """Return the predicted uncontrolled power as a `Sites.table`."""
-        rows = predicted.frame.rows.copy()
-        rows[..., self.states.counts] = 0
-        load = predicted.memory.belief.mapped(rows)
-        std = np.sqrt(np.maximum(np.einsum("bii->bi", load.by_block()), 0))
-        mean = self.by_site(predicted.frame.base + load.mean)
-        return mean[..., None] + self.by_site(std)[..., None] * SCORES
-
-    def update(self, predicted: Prediction, values: Floats, time_s: float) -> KalmanEstimate:
-        """Take in the channels' `values` at `time_s`, which are NaN where there is nothing new."""
-        channels, states = self.channels, self.states
-        memory, frame, duty, is_tracking = predicted
-        values, step = (
-            np.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE),
-            round(time_s / states.assumed.dt_s),
-        )
-        now = self._linearised(predicted, values)
-        belief, windows, places = memory.belief, memory.windows, np.full(len(values), -1)
-        if len(late := channels.late):
-            windows, belief = self._summed(windows, belief, now, step)
-            windows, slot = channels.windows.matched(windows, step, ~np.isnan(values[late]))
-            places[late], values[late[slot < 0]] = (
-                channels.sum_places[np.arange(len(late)), slot.clip(0)],
-                np.nan,
-            )
-        found = Innovations(channels, belief, now, values, places)
-        repeats = memory.repeats.after(found)
-        is_heard = found.is_read
-        found = found.without(repeats.is_stale | currents.too_vague(found, memory.rivals))
-
-        is_shaken = memory.calibration.n_outliers > 0.95
-        directed = currents.with_directions(found)
-        verdict = faults.explain(directed, frame, duty, memory.n_faults, is_shaken=is_shaken)
-        found = verdict.innovations
-        if len(channels.currents):
-            # A belief that has started afresh carries no rivals.
-            log_odds = memory.rivals.log_odds[: None if found.belief is belief else 0]
-            before = replace(found, belief=verdict.prior)
-            posterior, rivals, undecided = currents.resolved(before, log_odds, self._rank)
-        else:
-            posterior = found.posterior(verdict.prior, self._rank)
-            rivals, undecided = memory.rivals, np.zeros(len(values), bool)
-        free = np.where(states.is_bus, 0.0, np.inf)[:, None]  # other blocks keep sums there
-        posterior = posterior.within(states.counts, -free, states.n_devices + free, 0.5)
-        faulty = verdict.faulty | is_heard & repeats.is_stale & (memory.n_faults > 0)
-        silent_s = np.where(is_heard, 0.0, memory.silent_s)
-        after = KalmanMemory(
-            posterior,
-            memory.calibration.after(found, is_unusual=verdict.is_unusual, is_tracking=is_tracking),
-            windows,
-            np.where(found.is_read, 0, memory.n_faults + faulty),
-            silent_s,
-            repeats,
-            rivals,
-        )
-        period = channels.width.copy()
-        period[late] = channels.windows.period
-        patience_s = (channels.lag + _SILENT_PERIODS * period) * states.assumed.dt_s
-        silent = silent_s > np.maximum(patience_s, _LEAST_SILENT_S)
-        silent[-1] = False  # the aggregator need not tell
-        others = [*rivals.offsets, *[belief.mean - posterior.mean] * verdict.has_jumped]
-        moved = (frame.rows @ np.reshape(others, (-1, *states.shape, 1)))[..., 0]
-        feeder = found.feeder
-        clearness = (found.feeder_slopes[..., states.counts] * states.n_expected).sum(axis=(1, 2))
-        clearness *= feeder.is_read / feeder.std
-        best = np.argmax(abs(clearness))
-        surprise = (
-            feeder.score[best] * np.sign(clearness[best])
-            if is_tracking and not verdict.has_jumped
-            else np.nan
-        )
-        jumped = verdict.has_jumped & (abs(found.score) >= min(abs(found.score).max(), GROSS))
-        return KalmanEstimate(
-            after, channels.dynamics, faulty, silent, repeats.is_frozen, undecided, jumped,
-            moved[..., :2] + moved[..., 2:], feeder.score[feeder.is_read], float(surprise),
-        )  # fmt: skip
-
-    def _linearised(self, predicted: Prediction, values: Floats) -> Linearised:
-        """Return the channels about the predicted states, or about a first guess at the update."""
-        channels, belief, frame = self.channels, predicted.memory.belief, predicted.frame
+    def _compared(
+        self, predicted: KalmanMemory, frame: Frame, values: Floats, time_s: float,
+        is_tracking: bool,
+    ) -> tuple[Innovations, WindowMemory]:  # fmt: skip
+        """Set each value against its prediction, which for a late one is the sum of its window."""
+        channels, belief, windows = self.channels, predicted.belief, predicted.windows
         now, places = channels.linearised(frame, belief.mean), np.full(len(values), -1)
         prompt = np.where(channels.is_prompt, values, np.nan)
-        for _ in range(_RELINEARISATIONS * (not predicted.is_tracking and len(channels.wide) > 1)):
+        for _ in range(_RELINEARISATIONS * (not is_tracking and len(channels.wide) > 1)):
             found = currents.with_directions(Innovations(channels, belief, now, prompt, places))
             guess = found.without(abs(found.score) >= GROSS).posterior(belief).mean
             now = channels.shifted(channels.linearised(frame, guess), belief.mean - guess)
-        return now
+        if len(late := channels.late):
+            step = round(time_s / self.states.assumed.dt_s)
+            windows, belief = self._summed(windows, belief, now, step)
+            windows, slot = channels.windows.matched(windows, step, ~np.isnan(values[late]))
+            places[late] = channels.sum_places[np.arange(len(late)), slot.clip(0)]
+            values[late[slot < 0]] = np.nan
+        return Innovations(channels, belief, now, values, places), windows
+
+    def _surprise(self, found: Innovations) -> float:
+        """Return the score of the reading that shows the fleets best, positive if more are on."""
+        feeder, states = found.feeder, self.states
+        clearness = (found.feeder_slopes[..., states.counts] * states.n_expected).sum(axis=(1, 2))
+        clearness *= feeder.is_read / feeder.std
+        best = np.argmax(abs(clearness))
+        score = feeder.score[best] * np.sign(clearness[best])
+        return float(np.clip(score, -_STEADY_SURPRISE, _STEADY_SURPRISE))
+
+    def _notes(self, *cases: tuple[Bools, str]) -> tuple[str, ...]:
+        """Return the words of each case that has any sensors, with their names."""
+        return tuple(words.format(self.channels.names(of)) for of, words in cases if of.any())
 
     def _summed(
         self, windows: WindowMemory, belief: Belief, now: Linearised, step: int

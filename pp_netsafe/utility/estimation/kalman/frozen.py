@@ -45,7 +45,7 @@ class Repeats:
 
     def after(self, found: Innovations) -> "Repeats":
         """Take in one step's values. Only sensors count: other channels state no noise."""
-        if not found.channels.may_fail:
+        if not found.channels.are_sensors:
             return self
         is_read = found.is_read.copy()
         is_read[-1] = False  # the aggregator's own total

@@ -15,13 +15,13 @@ third that is expected. Each source has a block too, whose "power" is the relati
 voltage. The running sums for late readings come last in a block, and fill further blocks.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.loads import SCORES, SOURCE_DRIFT_S, Sites
+from pp_netsafe.utility.estimation.step import Assumptions
 
 LOAD_P, LOAD_Q, SGEN = 1, 4, 7  # the first of each one's three deviations, after the first count
 LASTING, SLOW, FAST = range(3)
@@ -39,16 +39,6 @@ _STATED_SLOW_S, _STATED_CORRELATION = LASTING_S, 0.3
 # The most that a real load's q follows its p. Were the tie exact, readings of both would give the
 # on-count, and a slight drift of the load's power factor would pass for many devices that switch.
 _MOST_TIE = 0.9
-
-
-@dataclass(frozen=True)
-class Assumptions:
-    """What the user has said about the load and the source."""
-
-    dt_s: float
-    has_model: bool
-    source_std_pu: float
-    forecast_std: float | None
 
 
 class Frame(NamedTuple):
@@ -158,6 +148,11 @@ class States:
         if len(own):
             found[..., block] = by_site[..., own]
         return found
+
+    def by_site(self, power: Floats) -> Floats:
+        """Return the four parts of each block's power as ([p, q], sites)."""
+        block, first = self.block_of_site, 2 * self.sites.is_sgen
+        return np.array([power[block, first], power[block, first + 1]])
 
     def by_slot(self, by_group: np.ndarray) -> Floats:
         """Return values that end in an axis of groups as (..., blocks, slots), and 0 for none."""

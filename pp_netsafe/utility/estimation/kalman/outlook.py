@@ -1,4 +1,4 @@
-"""The next step's distribution from the Kalman filter's joint posterior.
+"""The outlook on the next step, from the Kalman filter's joint posterior.
 
 Each bus has a few normal variables: its next p, its next q and its groups' on-counts now. With Λ
 the Cholesky factor of their own covariance, and Q·diag(λ)·Qᵀ the whitened low-rank part, a draw is
@@ -14,40 +14,76 @@ Where a meter has fixed the sum of the two, the load makes up for the rounding o
 import math
 
 import numpy as np
-from scipy import special
 
-from pp_netsafe.common.arrays import Floats, Ints, Records
-from pp_netsafe.loads import SCORES, Sites
+from pp_netsafe.common.arrays import Floats, Records
+from pp_netsafe.grid import sum_at
+from pp_netsafe.loads import SCORES
 from pp_netsafe.simd.compiled import kernel
 from pp_netsafe.simd.lanes import larger, smaller
-from pp_netsafe.utility.estimation import GROUP, WEIGHTS, KalmanPosterior, eigenpairs
-from pp_netsafe.utility.sampling.layout import (
-    LOADING,
-    MAX_FACTORS,
-    N_PICKS,
-    PICKS_PER_SCORE,
-    NextStepDistribution,
-    lay_out,
-)
-from pp_netsafe.utility.sampling.phases import with_phases
+from pp_netsafe.utility.estimation.counts import GROUP
+from pp_netsafe.utility.estimation.kalman.belief import Belief, eigenpairs
+from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics, FastSwings
+from pp_netsafe.utility.estimation.kalman.states import WEIGHTS, States
+from pp_netsafe.utility.estimation.outlook import MAX_FACTORS, Factors, Outlook
 
 _LEAST_NARROWING = 0.02  # of a direction's variance. One that is narrowed less is left wide.
 _LEAST_COUNT_VARIANCE = 0.05
 _MOST_SKEW = 0.7  # of the model's: the error of its mean has none
 
 
-def joint_distribution(
-    sites: Sites, posterior: KalmanPosterior, table: Floats
-) -> tuple[NextStepDistribution, Ints]:
-    """Return the distribution without switching, and the group that each record has, or -1.
+def outlooks(
+    dynamics: Dynamics, now: Belief, fast: FastSwings, table: Floats, others: Floats
+) -> tuple[Outlook, Outlook]:
+    """Return the outlook at the least and at the most load, for a next step of `table`.
 
-    There is a record for each bus and each source, and then for each bus's further groups.
+    `others` is (states, blocks, 2): by how much p and q differ in other states that may be true.
     """
-    estimate, states = posterior.estimate, posterior.estimate.states
-    belief, size = estimate.ahead(table), states.n_loads
+    states = dynamics.states
+    found = _outlook(states, ahead(dynamics, now, fast, table), table, others)
+    if len(states.phase_slots):
+        found = found._replace(
+            n_off=_n_off(states, now)[
+                found.site, np.append(states.sites.groups.slot, 0)[found.group]
+            ]
+        )
+    if not (others := others[:, : states.n_buses]).any():
+        return found, found
+    node, size = found.node[: states.n_buses], len(found.fixed)
+    low, high = (
+        found._replace(fixed=found.fixed + sum_at(node, excess @ [1, 1j], size))
+        for excess in (others.min(axis=0, initial=0), others.max(axis=0, initial=0))
+    )
+    return low, high
+
+
+def ahead(dynamics: Dynamics, now: Belief, fast: FastSwings, table: Floats) -> Belief:
+    """Return the belief about each block's other p and q a step later, and its on-counts now."""
+    states, frame = dynamics.states, dynamics.states.frame(table)
+    rows = np.zeros((states.shape[0], 2 + len(states.counts), states.shape[1]))
+    rows[:, :2] = frame.rows[:, :2] + frame.rows[:, 2:]
+    rows[: states.n_buses, :, states.counts] = np.eye(rows.shape[1])[:, 2:]
+    keep, own, common = dynamics.ageing(now.mean, frame, 1, fast)
+    found = now.mapped(rows * keep[:, None])
+    found = found.widened(rows @ own @ rows.transpose(0, 2, 1), rows @ common)
+    found.mean[:, :2] += frame.base[:, :2] + frame.base[:, 2:]
+    return found
+
+
+def _n_off(states: States, now: Belief) -> Floats:
+    """Return the expected number of devices that are off on each phase: (blocks, slots)."""
+    unit = np.eye(states.shape[1])
+    rows = -unit[states.counts]
+    rows[states.phase_slots] += unit[states.on_phase]
+    found = now.mapped(np.tile(rows, (states.shape[0], 1, 1)))
+    return _within(states.n_expected + found.mean, found.std(), states.n_devices)
+
+
+def _outlook(states: States, belief: Belief, table: Floats, others: Floats) -> Outlook:
+    """Return the outlook of a belief from `ahead`. Each bus and each source is a site."""
+    sites, size = states.sites, states.n_loads
     mean, own = belief.mean[:size], belief.own[:size].copy()
-    # A source cannot take a range of values, so a doubt about one widens it instead.
-    own[states.sources, 0, 0] += (posterior.others[:, states.sources, 0] ** 2).max(0, initial=0)
+    # A source cannot take a range of values, so another state of one widens it instead.
+    own[states.sources, 0, 0] += (others[:, states.sources, 0] ** 2).max(0, initial=0)
     diagonal = np.einsum("bii->bi", own)
     diagonal += 1e-6 * diagonal + 1e-18
     root = np.linalg.cholesky(own)
@@ -82,13 +118,8 @@ def joint_distribution(
     groups["first"] = np.cumsum(groups["n_rows"]) - groups["n_rows"]
     groups["rated"] = rated[block, :, slot]
     groups["rated_std"] = sites.groups.rated_std.T[group] * (group >= 0)[:, None]
-    node, none = np.append(sites.node[states.first_site], sites.source_inputs), np.zeros(size)
     chances = np.zeros((groups["n_rows"].sum(), 5))
     _count_chances(groups, count[block, slot], count_std[block, slot] ** 2, chances)
-    records, outcomes, curves = lay_out(groups, block, node, chances, curves, none, none, 0.0, 0.0)
-    records["per_now"] = slope[block, :, slot]
-    below = special.ndtri(outcomes["below"] / N_PICKS) * PICKS_PER_SCORE + N_PICKS // 2
-    outcomes["below"] = np.clip(below, 0, N_PICKS)
 
     members = np.repeat(np.arange(size, dtype="i4")[:, None], n.shape[1], axis=1)
     members[block, slot] = np.arange(len(block))
@@ -99,17 +130,9 @@ def joint_distribution(
     gains[: len(values)] = np.sqrt(1 + values) - 1
     columns[:size, : len(values), :2] = loadings[:, :2].swapaxes(1, 2)
     columns[:, : len(values), 2] = loadings[block, 2 + slot]
-    found = NextStepDistribution(
-        records, outcomes, curves, np.zeros((4, len(block))), sites.fixed, True,
-        columns.view(LOADING)[..., 0], gains, members[block], weights.astype("f4"),
-    )  # fmt: skip
-    if not sites.three_phase:
-        return found, group
-    place, n_off = np.zeros(len(sites.groups) + 1, int), np.zeros(len(sites.groups) + 1)
-    place[group] = np.arange(len(block))
-    if len(states.phase_slots):
-        n_off[group] = _within(*estimate.n_off(), states.n_devices)[block, slot]
-    return with_phases(found, sites.groups, place, n_off), group
+    factors = Factors(columns, gains, members[block], weights.astype("f4"), slope[block, :, slot])
+    node = np.append(sites.node[states.first_site], sites.source_inputs)
+    return Outlook(groups, group, block, block, node, chances, curves, sites.fixed, factors=factors)
 
 
 def _within(mean: Floats, std: Floats, n: Floats) -> Floats:

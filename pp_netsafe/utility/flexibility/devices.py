@@ -24,6 +24,23 @@ from pp_netsafe.simd.random import F32, I16, I32, bell, bits
 from pp_netsafe.utility.estimation import switch_chances
 
 Ends = tuple[Lanes, Lanes]  # a value at the low and at the high end of a range
+DEVICES = np.dtype(
+    [
+        ("node", "i4"),
+        ("n", "i4"),
+        ("first_word", "i4"),  # of its devices' random words
+        ("rated", "f4", (2,)),  # p and q
+        ("rated_std", "f4", (2,)),
+        ("all_on", "f4", (2,)),
+        ("per_pair", "f4"),  # 1 / (n − 1)
+        ("most_apart", "f4"),  # the end of the tails of `which_are_on`, or 0 for normal ones
+        # As `phases` sets them. The owner is the first group that has the same devices. A device
+        # of unknown phase is on this one if its 16-bit draw is in a range, else empty.
+        ("owner", "i4"),
+        ("phase_range", "i4", (2,)),
+        ("phase_records", "i4", (3,)),
+    ]
+)
 # A device is on at the next step if its 15-bit draw is above the threshold of its mode now. Each
 # has a value for the low and for the high end of a range.
 THRESHOLDS = np.dtype([("if_on", "i2", (2,)), ("if_off", "i2", (2,))])
@@ -33,15 +50,15 @@ _MOST_OF_MANY = 3.0  # deviations. A sum of ratings gets further only through on
 
 @inlined
 def set_thresholds(
-    shares: Floats, command: float, end: int, is_doubtful: bool, thresholds: Records
+    shares: Floats, command: float, end: int, is_range: bool, thresholds: Records
 ) -> None:
-    """Set each site's thresholds at the low (0) or the high (1) `end` of a range."""
-    for site in range(shares.shape[1]):
-        on, off = switch_chances(shares, site, command)
+    """Set each group's thresholds at the low (0) or the high (1) `end` of a range."""
+    for group in range(shares.shape[1]):
+        on, off = switch_chances(shares, group, command)
         if_on, if_off = int(off * 2**15 + 0.5) - 1, int((1 - on) * 2**15 + 0.5) - 1
-        if is_doubtful and if_on > if_off:  # then so is which devices are on now
+        if is_range and if_on > if_off:  # then which devices are on now is open too
             if_on = if_off = if_off if end else if_on
-        thresholds[site].if_on[end], thresholds[site].if_off[end] = if_on, if_off
+        thresholds[group].if_on[end], thresholds[group].if_off[end] = if_on, if_off
 
 
 @inlined
@@ -86,7 +103,7 @@ def switch_devices(
 
 @inlined
 def switch_unplaced(
-    labels: Lanes, words: Ints, site: Records, first_shared: int, placed: Lanes, n_on: Lanes,
+    labels: Lanes, words: Ints, group: Records, first_shared: int, placed: Lanes, n_on: Lanes,
     n_placed: Lanes, thresholds: Records,
 ) -> Ends:  # fmt: skip
     """Count the devices of unknown phase that are on next, on this record's phase.
@@ -95,13 +112,13 @@ def switch_unplaced(
     one. Each of the others draws its phase, by words that the three phases' records share.
     """
     low = high = filled(placed, 0)
-    for device in range(site.n):
-        own = viewed(bits(labels, words[np.uint64(site.first_device + device)]), I32) & 0x7FFF
+    for device in range(group.n):
+        own = viewed(bits(labels, words[np.uint64(group.first_word + device)]), I32) & 0x7FFF
         word = bits(labels, words[np.uint64(first_shared + device)])
         phase, shared = viewed(word >> 16, I32), viewed(word, I32) & 0x7FFF
         # A device that is elsewhere gets a draw below every threshold.
         here = where(
-            phase >= site.phase_range[0], where(phase < site.phase_range[1], shared, -1), -1
+            phase >= group.phase_range[0], where(phase < group.phase_range[1], shared, -1), -1
         )
         draws = where(placed > device, own, where(n_placed > device, -1, here))
         low = _switched(low, draws, n_on > device, thresholds.if_on[0], thresholds.if_off[0])
@@ -110,31 +127,31 @@ def switch_unplaced(
 
 
 @inlined
-def which_are_on(site: Records, word: Lanes) -> Lanes:
+def which_are_on(group: Records, word: Lanes) -> Lanes:
     """Return by how many deviations the devices that are on differ from the mean rating, in sum.
 
     The utility knows only the mean and the deviation of the ratings, and a few devices are far from
     normal. So each tail is the heaviest that any ratings can have: P(Z ≥ z) = 1 / (1 + z²) from
     z = 1 (Cantelli), up to z = √(n − 1) (Samuelson).
     """
-    if not site.most_apart:
+    if not group.most_apart:
         return bell(word)
     uniform = (converted(word >> 1, F32) + 0.5) * 2.0**-31
-    size = smaller(root(magnitude(2 / uniform - 1)), site.most_apart)
+    size = smaller(root(magnitude(2 / uniform - 1)), group.most_apart)
     return where((word & 1) == 1, size, 0 - size)
 
 
 @inlined
-def fleet_power(site: Records, count: Lanes, which: Lanes) -> tuple[Lanes, Lanes]:
+def fleet_power(group: Records, count: Lanes, which: Lanes) -> tuple[Lanes, Lanes]:
     """Return the p and q of `count` devices. The paper's equation (5) is count·p̄ and count·q̄.
 
     `which` of the devices are on adds noise to that. Held within the fleet's range, both are
     monotone in the count.
     """
     on = converted(count, F32)
-    std = root(on * (site.n - on) * site.per_pair)
-    reach = larger(_MOST_OF_MANY * std, site.most_apart)
+    std = root(on * (group.n - on) * group.per_pair)
+    reach = larger(_MOST_OF_MANY * std, group.most_apart)
     noise = smaller(larger(which * std, 0 - reach), reach)
-    p = on * site.rated[0] + noise * site.rated_std[0]
-    q = on * site.rated[1] + noise * site.rated_std[1]
-    return smaller(larger(p, 0), site.all_on[0]), smaller(larger(q, 0), site.all_on[1])
+    p = on * group.rated[0] + noise * group.rated_std[0]
+    q = on * group.rated[1] + noise * group.rated_std[1]
+    return smaller(larger(p, 0), group.all_on[0]), smaller(larger(q, 0), group.all_on[1])
