@@ -146,8 +146,8 @@ class BinModel:
         """Return the mean and the variance of the power that the class draws now, in MW."""
         on = self.on_shares()
         # The constants are a floor, for the meter and for what averaging over devices gets wrong.
-        doubt = self.covariance[:, N_BINS:, N_BINS:].sum(axis=(1, 2)) + 1e-4 / self.n_devices + 1e-6
-        variance = self.rated_mw**2 @ doubt + self._rating_variance @ (on * (1 - on))
+        of_on = self.covariance[:, N_BINS:, N_BINS:].sum(axis=(1, 2)) + 1e-4 / self.n_devices + 1e-6
+        variance = self.rated_mw**2 @ of_on + self._rating_variance @ (on * (1 - on))
         return self.rated_mw @ on, variance
 
     def correct(self, surprise_mw: float, variance: float) -> None:

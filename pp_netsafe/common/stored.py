@@ -31,8 +31,9 @@ def unpack(packed: dict[str, Any]) -> dict[str, Any]:
             f"versions 1 to {FORMAT_VERSION}. Upgrade pp-netsafe."
         )
     state = json.loads(packed["state"], object_hook=_decode)
-    for upgrade in _UPGRADES[int(version) - 1 :]:
-        upgrade(state)
+    if isinstance(state.get("progress"), dict) and "memory" in state["progress"]:
+        for upgrade in _UPGRADES[int(version) - 1 :]:
+            upgrade(state)
     return state
 
 
@@ -41,13 +42,10 @@ def _add_checks(state: dict[str, Any]) -> None:
 
     Without a load model, the Kalman filter starts from the last forecast and the last counts.
     """
-    progress = state.get("progress")
-    if not (isinstance(progress, dict) and "memory" in progress):
-        return
-    memory = progress["memory"]
+    memory = state["progress"]["memory"]
     memory["clock"] = {"interval_s": 0.0, "rival_s": None, "rival_steps": 0}
     # The saved load is the next reading, and was the net's stated power at the last step.
-    load = progress["load"]
+    load = state["progress"]["load"]
     memory["screening"] = {"stated": load if np.isfinite(load).all() else None, "run": None}
     memory["watchdog"]["probation"] = memory["watchdog"]["distrust"]
     memory["misfit"] = {"by_bus": 0.0, "in_sum": 0.0, "is_wrong": False}
@@ -62,10 +60,7 @@ def _add_checks(state: dict[str, Any]) -> None:
 
 def _add_sensor_records(state: dict[str, Any]) -> None:
     """Upgrade version 2 to 3: no sensor has repeated itself, and no current's sign is open."""
-    progress = state.get("progress")
-    if not (isinstance(progress, dict) and "memory" in progress):
-        return
-    memory = progress["memory"]
+    memory = state["progress"]["memory"]
     memory["n_learnt"] = memory["step"]
     if kalman := memory["kalman"]:
         none = np.zeros(len(kalman["silent_s"]))
@@ -79,7 +74,7 @@ def _add_sensor_records(state: dict[str, Any]) -> None:
         kalman["rivals"] = {"offsets": offsets, "log_odds": np.zeros(0)}
 
 
-# Each changes a state in place to the next version, and leaves other kinds of state alone.
+# Each changes the state of a controller that has a memory, in place, to the next version.
 _UPGRADES = (_add_checks, _add_sensor_records)
 
 

@@ -26,7 +26,6 @@ from pp_netsafe.grid.model import (
     MarginSolver,
     find_margins,
     in_service,
-    is_delta,
     mean_voltage,
     phase_power,
     positions,
@@ -43,7 +42,6 @@ from pp_netsafe.grid.results import NotConvergedError, run_distflow
 from pp_netsafe.grid.results_3ph import run_distflow_3ph
 from pp_netsafe.grid.sensing import (
     SENSOR_TABLES,
-    OperatingPoint,
     Sensors,
     checked_sensors,
     in_steps,

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from pp_netsafe.errors import InputError
 from pp_netsafe.grid import nodal
 from pp_netsafe.grid.choice import grid_of
 from pp_netsafe.grid.model import CONNECTIONS, MODELLED, UNMODELLED, Grid, injections, positions
-from pp_netsafe.grid.sweep import BatchBuffers, Tree, new_batch_buffers, solve_rows
+from pp_netsafe.grid.sweep import Tree, new_batch_buffers, solve_rows
 from pp_netsafe.simd.compiled import WIDE_LANES
 from pp_netsafe.simd.threads import spread
 
@@ -124,7 +124,7 @@ def solve(
     grid: Grid, fixed: Complexes, at_input: Ints, p: Floats, q: Floats, scale: Floats | None = None
 ) -> FlowResult:
     """Solve for the grid's inputs `fixed`, plus each row of `p` and `q` at those `at_input`."""
-    n_phases, size = 3 if grid.three_phase else 1, len(p)
+    n_phases, size = grid.n_phases, len(p)
     if size * n_phases * sum(grid.sizes.values()) > MAX_RESULT_CELLS:
         raise InputError(
             f"{size:,} scenarios of this net give more than the limit of {MAX_RESULT_CELLS:,} "
@@ -158,13 +158,11 @@ def _sweep(
     out, converged = np.empty((size, len(columns))), np.empty(size, bool)
     # One layout, so that the kernel compiles once.
     p, q = (np.require(part, float, ["C", "W"]) for part in (p, q))
-    buffers: dict[int, BatchBuffers] = {}
+    buffers = cache(lambda worker: new_batch_buffers(tree.n_rows))
 
     def task(worker: int, first: int, stop: int) -> None:
-        if worker not in buffers:
-            buffers[worker] = new_batch_buffers(tree.n_rows)
         solve_rows(
-            tree.nodes, tree.loop_steps, tree.idle_voltage, buffers[worker], fixed, at_node, scale,
+            tree.nodes, tree.loop_steps, tree.idle_voltage, buffers(worker), fixed, at_node, scale,
             p[first:stop], q[first:stop], columns, out[first:stop], converged[first:stop],
         )  # fmt: skip
 

@@ -27,7 +27,7 @@ _TABLES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     **dict.fromkeys(("switch", "ext_grid", "load", "sgen"), (("bus",), ())),
 }
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo"}
-# These may be moved to another bus without casting doubt on the indices.
+# These may be moved to another bus without making the indices ambiguous.
 _MOVABLE = ("load", "sgen")
 # The columns of a table's record: a row's index, a hash of its own data, and the indices that it
 # refers to. A record is (rows, 4).
@@ -45,7 +45,7 @@ class PinnedLimits:
     sensors: pd.DataFrame | None = None  # from `checked_sensors`
 
     def on(self, net: pandapowerNet) -> "PinnedLimits":
-        """Return the limits under the indices that the net has now, or raise if that is in doubt.
+        """Return the limits under the indices that the net has now, or raise if that is ambiguous.
 
         `limits` stays the same object for as long as neither a limit nor a sensor has to move.
         """
@@ -66,7 +66,7 @@ class PinnedLimits:
             if (now := change.follow("A sensor", table, was)) is not was:
                 sensors, now = sensors.copy(), now.dropna()  # type: ignore[union-attr]
                 if sorted(now) != sorted(was):
-                    raise _in_doubt("A sensor", table, "the net has been edited as well")
+                    raise _ambiguous("A sensor", table, "the net has been edited as well")
                 new_index = dict(zip(now, now.index, strict=True))
                 sensors.loc[own.index, "element"] = own.map(new_index).astype(int)
         has_moved = moved or sensors is not self.sensors
@@ -109,7 +109,7 @@ class _Change:
             if not self._suspect:
                 return limit
             if values.nunique(dropna=False) > 1:
-                raise _in_doubt(name, table, "the net has been edited as well, or was rewired")
+                raise _ambiguous(name, table, "the net has been edited as well, or was rewired")
             moved = pd.Series(values.max(), now)
         else:
             before, after = (colours[table] for colours in self._colours)
@@ -119,16 +119,16 @@ class _Change:
             twins = alike.nunique(dropna=False).loc[lambda count: count > 1].index
             old_twins, new_twins = was[np.isin(before, twins)], now[np.isin(after, twins)]
             if len(twins) and (self._rewired or not old_twins.equals(new_twins)):
-                raise _in_doubt(name, table, f"{table} {listed(new_twins)} cannot be told apart")
+                raise _ambiguous(name, table, f"{table} {listed(new_twins)} cannot be told apart")
             moved.loc[new_twins] = limit.reindex(new_twins).to_numpy(float, na_value=np.nan)
         if limit.index.isin(now).all() and moved.equals(limit.reindex(now).astype(float)):
             return limit
         if not self._suspect and was.equals(now):
-            raise _in_doubt(name, table, "a load may have been moved instead")
+            raise _ambiguous(name, table, "a load may have been moved instead")
         return moved
 
 
-def _in_doubt(name: str, table: str, reason: str) -> InputError:
+def _ambiguous(name: str, table: str, reason: str) -> InputError:
     return InputError(
         f"{name} is given by index of net.{table}, and the net seems to have been reindexed. It "
         f"cannot follow its elements, as {reason}. Make a new controller or Utility, "

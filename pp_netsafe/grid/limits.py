@@ -221,7 +221,7 @@ class NetLimits:
         if kind == model.DIVERGENCE:
             return Binding("convergence", None, None)
         limit, grid = _LIMIT_OF_KIND[kind], self._grid
-        n_phases, n_buses = 3 if grid.three_phase else 1, len(self.min_vm_pu)
+        n_phases, n_buses = grid.n_phases, len(self.min_vm_pu)
         if kind == model.UNBALANCE:
             bus = place - n_phases * sum(grid.sizes.values())
             return Binding(limit, "bus", int(self._index["bus"][bus]))

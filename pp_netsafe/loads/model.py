@@ -19,7 +19,7 @@ from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
 from pp_netsafe.grid import CONNECTIONS, phase_power, refuse_unsupported, set_power, sum_at
 from pp_netsafe.messages import is_fleet
 
-# Kernels read a model at these scores. It is linear between them, and constant beyond.
+# A model is tabulated at these scores. It is linear between them, and constant beyond.
 SCORE_LIMIT, SCORE_STEP = 6.0, 0.25
 SCORES = np.arange(-SCORE_LIMIT, SCORE_LIMIT + SCORE_STEP, SCORE_STEP)
 SOURCE_DRIFT_S = 3000.0  # the time constant with which a source's voltage is taken to drift

@@ -3,11 +3,11 @@
 import gc
 import inspect
 import logging
-import re
-import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,27 +16,16 @@ from numba.core import event
 
 from pp_netsafe.common.arrays import Records
 from pp_netsafe.errors import NetSafeError
+from pp_netsafe.simd.checksum import checksum
 from pp_netsafe.simd.linking import KernelCompiler, link
 
 # Scenarios side by side in single and in double precision: one cache line. Twice as many are no
 # faster on a small net, and at 10,000 buses two threads' blocks would outgrow the cache.
 LANES, WIDE_LANES = 16, 8
-_KERNEL_MARKS = re.compile(rb"@kernel|@inlined|@intrinsic|# Kernels read")
+# Cache files kept for each kernel. The one with the most needs six for one version of its code.
+_MOST_FILES = 24
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def _source_checksum() -> str:
-    """Return a checksum of every file that has kernels, or constants that they read.
-
-    numba checks a cached kernel against its own file only, so an update to a kernel that it
-    calls in another file would go unseen. The checksum goes into the cache files' names.
-    """
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return f"{zlib.crc32(b''.join(filter(_KERNEL_MARKS.search, sources))):08x}"
-
-
-_CHECKSUM = _source_checksum()
 
 
 def kernel(function: Function) -> Function:
@@ -44,30 +33,52 @@ def kernel(function: Function) -> Function:
 
     A kernel cannot allocate an array or return one, so its caller hands it those.
     """
-
-    function.__qualname__ += f"_{_CHECKSUM}"
-
-    @cache
-    def compiled() -> Callable[..., Any]:
-        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            raise NetSafeError(
-                "NUMBA_DISABLE_JIT is set, and pp-netsafe's kernels run only as compiled code. "
-                "Unset it, or set it to 0."
-            )
-        # No fast-math. With it, cached code differs from fresh code in the last bit.
-        options = {"nogil": True, "error_model": "numpy", "pipeline_class": KernelCompiler}
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # neither the install nor the user's cache folder can be written
-            return numba.njit(**options)(function)
+    compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled()(*arguments)
+        if (classes := _classes(arguments)) not in compiled:
+            compiled[classes] = _cached(function, classes)
+        return compiled[classes](*arguments)
 
     call.compiled = compiled  # type: ignore[attr-defined]
     link(call, lambda *_: function, inline=False)
     return cast(Function, call)
+
+
+def _classes(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the classes of the tuples among `values`, at any depth."""
+    found: tuple[Any, ...] = ()
+    for value in values:
+        if isinstance(value, tuple):
+            found += (type(value), *_classes(value))
+    return found
+
+
+def _cached(function: Callable[..., Any], classes: tuple[Any, ...]) -> Callable[..., Any]:
+    """Hand `function` to numba under its checksum, and delete the oldest of its cache files."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise NetSafeError(
+            "NUMBA_DISABLE_JIT is set, and pp-netsafe's kernels run only as compiled code. "
+            "Unset it, or set it to 0."
+        )
+    # numba names the cache files after the function, so each checksum gets a copy of it.
+    named = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    named.__qualname__ = f"{function.__name__}_{checksum(function, classes)}"
+    # No fast-math. With it, cached code differs from fresh code in the last bit.
+    options = {"nogil": True, "error_model": "numpy", "pipeline_class": KernelCompiler}
+    try:
+        compiled = numba.njit(cache=True, **options)(named)
+    except RuntimeError:  # neither the install nor the user's cache folder can be written
+        return numba.njit(**options)(named)
+    pattern = f"{Path(inspect.getfile(function)).stem}.{function.__name__}_????????-*.nb[ic]"
+    with suppress(OSError):  # another process may be deleting the same files
+        files = Path(compiled.stats.cache_path).glob(pattern)
+        for old in sorted(files, key=lambda file: file.stat().st_mtime)[:-_MOST_FILES]:
+            old.unlink()
+    return compiled
 
 
 def inlined(function: Function) -> Function:
@@ -95,6 +106,12 @@ def lane_records(size: int, fields: dict[str, str], *, is_single: bool) -> Recor
     raw = np.zeros(size * dtype.itemsize + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size * dtype.itemsize].view(dtype)
+
+
+def lane_floats(size: int, *names: str, is_single: bool) -> Records:
+    """Return `lane_records` whose fields are all floats of the one precision."""
+    fields = dict.fromkeys(names, "f4" if is_single else "f8")
+    return lane_records(size, fields, is_single=is_single)
 
 
 @cache

@@ -53,6 +53,11 @@ class Grid(Layout):
     three_phase: bool
 
     @property
+    def n_phases(self) -> int:
+        """1 for a balanced net. A port's current is this many times its power over its voltage."""
+        return 3 if self.three_phase else 1
+
+    @property
     def input_of_terminal(self) -> Ints:
         """The input that each terminal's power adds to, or -1 if it is not supplied."""
         return self.topology.node_of_bus

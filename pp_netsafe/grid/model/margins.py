@@ -10,11 +10,12 @@ docs/architecture.md says where a new kind of limit goes, and where a second sol
 from typing import Any, NamedTuple, Protocol
 
 from pp_netsafe.common.arrays import Complexes, Records
-from pp_netsafe.simd.compiled import dispatched, inlined, lane_records
+from pp_netsafe.grid.model.progress import new_block
+from pp_netsafe.simd.compiled import dispatched, inlined, lane_floats
 from pp_netsafe.simd.lanes import Lanes, magnitude
 
-# Kernels read these kinds of limit. A limit is known by N_KINDS·place + kind, where the place
-# is the solver's own: a node of the sweep, or a column of the nodal solver's results.
+# The kinds of limit. A limit is known by N_KINDS·place + kind, where the place is the solver's own:
+# a node of the sweep, or a column of the nodal solver's results.
 N_KINDS = 5
 UNDER_VOLTAGE, OVER_VOLTAGE, OVERLOAD, DIVERGENCE, UNBALANCE = range(N_KINDS)
 LOADING_TO_PU = 0.1  # so that a point of loading counts as much as 0.001 pu
@@ -28,8 +29,8 @@ class MarginBuffers(NamedTuple):
     The caller gives every node a range of power: `p` and `q` of `block` are its middle, and those
     of `spread` its half-widths. After the nodes, `block` has a row for each source, whose `p` is
     the relative shift of its voltage. `result` then gets the least `margin` over that whole range,
-    the `limit` that has it, the sum of all `violation`s, and the `doubt`, which is about how much
-    of the margin a thorough solution would give back.
+    the `limit` that has it, the sum of all `violation`s, and the `recoverable` margin, which is
+    about how much a thorough solution would give back.
     """
 
     block: Records  # (nodes + sources or more,)
@@ -49,12 +50,12 @@ class MarginSolver(Protocol):
         """Return one thread's working memory."""
 
 
-def margin_buffers(
-    block: Records, spread: Records, progress: Records, *, is_single: bool
-) -> MarginBuffers:
-    """Return a solver's own working memory, with the parts that are the same for every solver."""
-    fields = dict.fromkeys(("margin", "limit", "violation", "doubt"), "f4" if is_single else "f8")
-    return MarginBuffers(block, spread, lane_records(1, fields, is_single=is_single)[0], progress)
+def margin_buffers(n_block: int, n_spread: int, *, is_single: bool) -> MarginBuffers:
+    """Return one thread's working memory, with so many rows in `block` and in `spread`."""
+    block, progress = new_block(n_block, is_single=is_single)
+    spread = lane_floats(n_spread, "p", "q", "radius", is_single=is_single)
+    result = lane_floats(1, "margin", "limit", "violation", "recoverable", is_single=is_single)
+    return MarginBuffers(block, spread, result[0], progress)
 
 
 @inlined

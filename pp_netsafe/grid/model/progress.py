@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_netsafe.common.arrays import Records
-from pp_netsafe.simd.compiled import inlined, lane_records
+from pp_netsafe.simd.compiled import inlined, lane_floats
 from pp_netsafe.simd.lanes import Lanes, larger, load, store, where
 
 TOLERANCE_PU = 1e-9
@@ -17,12 +17,8 @@ def new_block(n_rows: int, *, is_single: bool = False) -> tuple[Records, Records
     A row holds a node's power, voltage and load current. The progress holds each lane's last two
     steps in voltage, and one from a while ago.
     """
-    kind = "f4" if is_single else "f8"
-    row = dict.fromkeys(("p", "q", "vr", "vi", "jr", "ji"), kind)
-    progress = dict.fromkeys(("step", "previous", "earlier"), kind)
-    return lane_records(n_rows, row, is_single=is_single), lane_records(
-        1, progress, is_single=is_single
-    )[0]
+    block = lane_floats(n_rows, "p", "q", "vr", "vi", "jr", "ji", is_single=is_single)
+    return block, lane_floats(1, "step", "previous", "earlier", is_single=is_single)[0]
 
 
 @inlined

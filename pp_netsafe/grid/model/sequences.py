@@ -154,7 +154,7 @@ def _trafos(net: pandapowerNet, base_kv: Floats, live: Bools) -> Complexes:
     core = abs(leakage) * magnetising * _MAG0_UNIT * np.exp(1j * np.arctan2(1, column("mag0_rx")))
     tee = series(share * leakage) @ shunt(1 / core) @ series((1 - share) * leakage)
     found = admittances(two_ports.ideal(ratio) @ tee)
-    across, at_hv, at_lv = (x for x in _pi(admittances(tee)))
+    across, at_hv, at_lv = _pi(admittances(tee))
     if (group == "yzn").any() and net.sn_mva != 1:
         warnings.warn(
             f"{rows('trafo', index[group == 'yzn'])}: as in runpp_3ph, the zero-sequence impedance "

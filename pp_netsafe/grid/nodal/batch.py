@@ -10,7 +10,7 @@ from pp_netsafe.grid.nodal.equations import Equations, Sums
 from pp_netsafe.grid.nodal.iteration import Buffers, Program, solve_rows
 from pp_netsafe.grid.nodal.network import Network
 from pp_netsafe.grid.nodal.newton import first_guess, newton
-from pp_netsafe.simd.compiled import WIDE_LANES, lane_records
+from pp_netsafe.simd.compiled import WIDE_LANES, lane_floats
 from pp_netsafe.simd.threads import spread
 
 _TILE = 64  # columns that are turned from lanes into rows together
@@ -53,7 +53,7 @@ def solve_columns(
 
     def task(worker: int, first: int, stop: int) -> None:
         if worker not in buffers:
-            rows = (lane_records(n, {"value": "f8"}, is_single=False) for n in (n_rows, _TILE))
+            rows = (lane_floats(n, "value", is_single=False) for n in (n_rows, _TILE))
             buffers[worker] = Buffers(*new_block(network.n_inputs), *rows)
         some = slice(first, stop)
         solve_rows(

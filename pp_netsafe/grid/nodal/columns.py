@@ -9,8 +9,8 @@ from pp_netsafe.common.arrays import Complexes, Floats, Records
 from pp_netsafe.grid.model import RATED_TABLES, WINDINGS
 from pp_netsafe.grid.nodal.network import TO_SEQUENCES, Network
 
-# Kernels read these. A result is the largest size among the phasors from `first` to `stop`, the
-# ratio of two sizes, or the real or imaginary part of one phasor. Then `blank` is added.
+# A result is the largest size among the phasors from `first` to `stop`, the ratio of two sizes, or
+# the real or imaginary part of one phasor. Then `blank` is added.
 LARGEST, RATIO, REAL, IMAGINARY = range(4)
 COLUMN = np.dtype([("first", "u4"), ("stop", "u4"), ("mode", "i4"), ("blank", "f8")], align=True)
 

@@ -166,7 +166,7 @@ def _set_widths(solver: "NodalSolver", buffers: MarginBuffers) -> None:
 
 @kernel
 def _find_box(solver: "NodalSolver", buffers: MarginBuffers, n_guesses: int) -> None:
-    """Widen ρ until the box maps into itself. `result.doubt` is then 0, and else 1."""
+    """Widen ρ until the box maps into itself. `result.recoverable` is then 0, and else 1."""
     work, widths = buffers.block[solver.n_inputs :], buffers.spread[solver.n_inputs :]
     size, left, result = len(solver.ports), widths[solver.table.shape[1] :], buffers.result
     for index in range(size):
@@ -178,14 +178,14 @@ def _find_box(solver: "NodalSolver", buffers: MarginBuffers, n_guesses: int) -> 
     found = left[size:]
     for guess in range(n_guesses):
         _set_widths(solver, buffers)
-        fails = filled(load(result.doubt), 0)
+        fails = filled(load(result.recoverable), 0)
         for index in range(size):
             (x, y), own = _reach(solver.table, index, widths), work[index]
             x, y = x + load(left[index].p), y + load(left[index].q)
             store(found[index].p, x)
             store(found[index].q, y)
             fails = where((x <= load(own.p)) & (y <= load(own.q)), fails, 1)
-        store(result.doubt, fails)
+        store(result.recoverable, fails)
         if count(fails > 0) == 0:
             return
         for index in range(size):  # a lane that has its box keeps it
@@ -220,7 +220,7 @@ def _measure(solver: "NodalSolver", buffers: MarginBuffers) -> None:
     other can differ from it, the others are proven too.
     """
     work, widths = buffers.block[solver.n_inputs :], buffers.spread[solver.n_inputs :]
-    result, table, is_lost = buffers.result, solver.table, load(buffers.result.doubt) > 0
+    result, table, is_lost = buffers.result, solver.table, load(buffers.result.recoverable) > 0
     store(result.margin, 1)
     store(result.violation, 0)
     for index in range(len(solver.sources)):  # no command moves a source, so only a breach counts
@@ -253,7 +253,7 @@ def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
     _iterate(solver, buffers, solver.centre[0], MAX_SWEEPS if thorough else _SCREEN_TURNS)
     _find_box(solver, buffers, _THOROUGH_GUESSES if thorough else _MOST_GUESSES)
     _measure(solver, buffers)
-    is_proven, step = load(result.doubt) == 0, load(progress.step)
+    is_proven, step = load(result.recoverable) == 0, load(progress.step)
     margin, violation, pull = load(result.margin), load(result.violation), filled(step, 0)
     if count(is_proven) < len(result.margin):  # rank those by how far the load pulls the voltages
         _iterate(solver, buffers, solver.centre[1], 1)
@@ -262,7 +262,7 @@ def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
     store(result.limit, where(is_proven, load(result.limit), DIVERGENCE))
     store(result.violation, where(is_proven, violation / (1 + violation), 1 + pull))
     unsettled = where(step >= _SCREEN_STEP, filled(step, np.inf), 0)
-    store(result.doubt, where(is_proven, 0.2 * step + 100 * solver.rounding, unsettled))
+    store(result.recoverable, where(is_proven, 0.2 * step + 100 * solver.rounding, unsettled))
 
 
 @kernel

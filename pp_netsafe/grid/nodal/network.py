@@ -45,11 +45,6 @@ class Network(Grid):
     cache: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def n_phases(self) -> int:
-        """1 for a balanced net. A port's current is this many times its power over its voltage."""
-        return 3 if self.three_phase else 1
-
-    @property
     def input_of_terminal(self) -> Ints:
         return self.port_of_terminal
 

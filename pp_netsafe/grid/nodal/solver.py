@@ -18,13 +18,12 @@ from pp_netsafe.grid.nodal.batch import equations_near
 from pp_netsafe.grid.nodal.columns import RATIO, result_columns
 from pp_netsafe.grid.nodal.equations import in_reals
 from pp_netsafe.grid.nodal.network import Network
-from pp_netsafe.simd.compiled import lane_records, single_precision
+from pp_netsafe.simd.compiled import single_precision
 
 MAX_ENTRIES = 6_000_000
 _NO_LIMIT = 10.0
-_GROUP_WIDTH = (
-    0.04  # of the largest row of its kind: how far a row may differ from its group's first
-)
+# How far a row may differ from its group's first, as a share of the largest row of its kind.
+_GROUP_WIDTH = 0.04
 
 
 class NodalSolver(NamedTuple):
@@ -50,10 +49,7 @@ class NodalSolver(NamedTuple):
 
     def new_buffers(self) -> MarginBuffers:
         is_single, size = self.centre.dtype == np.complex64, self.n_inputs + self.table.shape[1]
-        block, progress = model.new_block(size, is_single=is_single)
-        fields = dict.fromkeys(("p", "q", "radius"), "f4" if is_single else "f8")
-        spread = lane_records(size + 2 * len(self.ports), fields, is_single=is_single)
-        return model.margin_buffers(block, spread, progress, is_single=is_single)
+        return model.margin_buffers(size, size + 2 * len(self.ports), is_single=is_single)
 
 
 def nodal_solvers(

@@ -4,7 +4,7 @@
 the sensors read, and their slopes, for each solver. The imports below are what it offers.
 """
 
-from pp_netsafe.grid.sensing.base import OperatingPoint, Sensors
+from pp_netsafe.grid.sensing.base import Sensors
 from pp_netsafe.grid.sensing.choice import sensors_on
 from pp_netsafe.grid.sensing.table import (
     SENSOR_TABLES,

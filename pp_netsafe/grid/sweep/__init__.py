@@ -6,7 +6,7 @@ power. For the utility, `sensitivity` and `enclosure` prove a whole range of pow
 imports below are what it offers.
 """
 
-from pp_netsafe.grid.sweep.batch import BatchBuffers, new_batch_buffers, solve_rows
+from pp_netsafe.grid.sweep.batch import new_batch_buffers, solve_rows
 from pp_netsafe.grid.sweep.circuit import Circuit, solve_phasors
 from pp_netsafe.grid.sweep.solver import sweep_solvers
 from pp_netsafe.grid.sweep.tree import MAX_LOOPS, Tree, build_tree

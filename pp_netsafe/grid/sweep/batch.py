@@ -7,7 +7,7 @@ import numpy as np
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints, Records
 from pp_netsafe.grid.model import new_block
 from pp_netsafe.grid.sweep import distflow
-from pp_netsafe.simd.compiled import inlined, kernel, lane_records
+from pp_netsafe.simd.compiled import inlined, kernel, lane_floats
 from pp_netsafe.simd.lanes import Lanes, load, root, smaller, store
 
 # What a column of results holds: the voltage at `node`, or the loading of the branch that feeds it.
@@ -26,7 +26,7 @@ class BatchBuffers(NamedTuple):
 
 def new_batch_buffers(n_rows: int) -> BatchBuffers:
     """Return working memory in double precision."""
-    tile = lane_records(_TILE, {"value": "f8"}, is_single=False)
+    tile = lane_floats(_TILE, "value", is_single=False)
     return BatchBuffers(*new_block(n_rows), tile)
 
 

@@ -248,12 +248,13 @@ def enclose(solver: "SweepSolver", buffers: MarginBuffers, effort: int) -> None:
         solver, block, spread, feedback, all_current * rounding
     )
     is_proven, at_best = feedback >= 0, _feedback(width, gain)
-    doubt = (feedback - at_best) * larger(gain, LOADING_TO_PU) + 2 * blur
+    recoverable = (feedback - at_best) * larger(gain, LOADING_TO_PU) + 2 * blur
     pull = margin if count(is_proven) == len(result.margin) else _linear_drop(solver, buffers)
     store(result.margin, where(is_proven, margin, -1 - pull))
     store(result.limit, where(is_proven, limit, DIVERGENCE))
     store(result.violation, where(is_proven, violation, len(nodes) + pull))
-    store(result.doubt, where(is_proven, doubt, where(at_best >= 0, filled(pull, np.inf), 0)))
+    unsettled = where(at_best >= 0, filled(pull, np.inf), 0)
+    store(result.recoverable, where(is_proven, recoverable, unsettled))
 
 
 @kernel

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Complexes, Floats, Records
-from pp_netsafe.grid.model import MarginBuffers, margin_buffers, new_block
+from pp_netsafe.grid.model import MarginBuffers, margin_buffers
 from pp_netsafe.grid.sweep import enclosure, sensitivity
 from pp_netsafe.grid.sweep.tree import Tree
-from pp_netsafe.simd.compiled import lane_records, single_precision
+from pp_netsafe.simd.compiled import single_precision
 
 _ROUNDINGS_PER_STEP = 8  # of a complex multiply-add, and of its operands
 
@@ -36,10 +36,7 @@ class SweepSolver(NamedTuple):
 
     def new_buffers(self) -> MarginBuffers:
         is_single = self.centre.dtype == np.complex64
-        block, progress = new_block(self.n_rows, is_single=is_single)
-        fields = dict.fromkeys(("p", "q", "radius"), "f4" if is_single else "f8")
-        spread = lane_records(3 * len(self.nodes), fields, is_single=is_single)
-        return margin_buffers(block, spread, progress, is_single=is_single)
+        return margin_buffers(self.n_rows, 3 * len(self.nodes), is_single=is_single)
 
 
 def sweep_solvers(

@@ -48,7 +48,8 @@ def judge(
         for lane in range(smaller(len(result.margin), len(numbers) - begin)):
             verdict, margin = out[numbers[begin + lane]], result.margin[lane]
             verdict.margin, verdict.violation = margin, result.violation[lane]
-            verdict.limit, verdict.is_open = result.limit[lane], -result.doubt[lane] < margin < 0
+            verdict.limit = result.limit[lane]
+            verdict.is_open = -result.recoverable[lane] < margin < 0
         if leads and begin == 0:
             mean_voltage(solver, buffers, voltage)
             set_centre(solver, voltage)
