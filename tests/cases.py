@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from scipy import stats
 
 import pp_netsafe as ns
 from pp_netsafe.simd.compiled import WIDE_LANES
@@ -182,3 +183,8 @@ def drawn_ranges(flows, sample, size, u_low, u_high):
         middles.append(np.array([buffers.block[part].T for part in "pq"]))
         widths.append(np.array([buffers.spread[part].T for part in "pq"]))
     return [np.concatenate(parts, axis=1)[:, :size] for parts in (middles, widths)]
+
+
+def assert_safe_but_for_chance(safety, n_steps):
+    """A run has no more unsafe steps than 9 in 10 runs have at a true risk of 0.05."""
+    assert round((1 - safety) * n_steps) <= stats.binom.ppf(0.9, n_steps, 0.05)

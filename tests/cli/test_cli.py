@@ -10,7 +10,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from cases import chain, reading_of
+from cases import assert_safe_but_for_chance, chain, reading_of
 from click.testing import CliRunner
 
 import pp_netsafe as ns
@@ -85,7 +85,7 @@ def test_a_users_net_gets_a_study_that_can_be_kept_safe(tmp_path, make):
         "--hours",
         0.2,
     )["runs"]
-    assert run["safety"] > 0.9
+    assert_safe_but_for_chance(run["safety"], run["n_steps"])
     assert run["n_infeasible"] < run["n_steps"] / 4
 
 
@@ -366,5 +366,5 @@ def test_the_two_parties_as_two_processes(tmp_path):
             aggregator=Wires(),
         )
     assert (utility.returncode, aggregator.returncode) == (0, 0)
-    assert result.safety >= 0.92
+    assert_safe_but_for_chance(result.safety, len(result.steps))
     assert 0.95 < result.steps.min_vm_pu.median() < 0.951

@@ -132,7 +132,7 @@ def test_every_model_runs_the_closed_loop_and_is_saved_whole(net, kind):
     }[kind]()
     result = ns.simulate(net, [0.9] * 120, loads=model, audit_replays=200)
     assert result.steps.cut.mean() > 0.5
-    assert result.summary()["true_risk"] < 0.055
+    assert result.summary()["true_risk"] <= 0.05
     copied = type(model).from_dict(model.to_dict())
     assert np.array_equal(copied.quantiles(70.0, SCORES), model.quantiles(70.0, SCORES))
 

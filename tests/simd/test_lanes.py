@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import numba
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from thread_cases import on_threads
 
 from pp_netsafe.simd import lanes
 from pp_netsafe.simd.compiled import LANES, lane_records
@@ -111,18 +113,25 @@ def test_a_table_is_read_alike_with_and_without_this_machines_instructions(proce
 @given(st.integers(0, 5000), st.sampled_from([1, 1000, 10**6]), st.sampled_from([8, 16]))
 def test_spread_covers_every_item_once_in_whole_units(n_items, work_each, unit):
     calls = []
-    spread(lambda *call: calls.append((*call, threading.get_ident())), n_items, work_each, unit)
-    covered = [item for _, first, stop, _ in calls for item in range(first, stop)]
+    with mock.patch("pp_netsafe.simd.threads.thread_count", return_value=3):
+        spread(lambda *call: calls.append(call), n_items, work_each, unit)
+    covered = [item for _, first, stop in calls for item in range(first, stop)]
     assert sorted(covered) == list(range(n_items))
-    assert all(first % unit == 0 for _, first, _, _ in calls)
-    # Each worker owns memory, so its number must stay with one thread.
-    assert len({(call[0], call[3]) for call in calls}) == len({call[0] for call in calls})
+    assert all(first % unit == 0 for _, first, _ in calls)
 
 
-def test_an_error_on_any_thread_reaches_the_caller():
+def test_a_worker_stays_with_one_thread_as_it_owns_memory():
+    pairs = set()
+    with on_threads(3):
+        spread(lambda worker, *_: pairs.add((worker, threading.get_ident())), 5000, 1000)
+    assert len(pairs) == len(dict(pairs)) > 1
+
+
+@pytest.mark.parametrize("on_callers_thread", [True, False])
+def test_an_error_on_any_thread_reaches_the_caller(on_callers_thread):
     def task(worker, first, stop):
-        if first <= 700 < stop:
+        if (worker == 0) == on_callers_thread:
             raise ZeroDivisionError
 
-    with pytest.raises(ZeroDivisionError):
+    with on_threads(2), pytest.raises(ZeroDivisionError):
         spread(task, 1000, 10**6)

@@ -6,6 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from cases import assert_safe_but_for_chance
 from pandapower.timeseries import OutputWriter, run_timeseries
 from phase_cases import VM_COLUMNS, street
 
@@ -30,7 +31,7 @@ def test_the_true_risk_is_within_epsilon(fleets):
     assert ns.simulate(net, reference, limits=LIMITS, policy="tracking").safety < 0.7
     summary = ns.simulate(net, reference, limits=LIMITS, audit_replays=200).summary()
     assert summary["n_audited"] >= 10
-    assert summary["true_risk"] < 0.06
+    assert summary["true_risk"] <= 0.05
     assert summary["max_unbalance_percent"] > 0.1
 
 
@@ -53,7 +54,7 @@ def test_sensors_by_phase_and_no_load_model():
     )
     for options in ({"sensors": sensors}, {"assumed_loads": "none"}):
         steps = ns.simulate(net, [0.2] * 12, limits=LIMITS, **options).steps
-        assert steps.safe.mean() > 0.8
+        assert_safe_but_for_chance(steps.safe.mean(), len(steps))
         assert steps.p_mw.iloc[-1] > ns.baseline_mw(net)
         assert not steps.degraded.any()
 

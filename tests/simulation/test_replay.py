@@ -1,15 +1,14 @@
 """`simulate` on a table of measured load, and with few sensors."""
 
-import numba
 import numpy as np
 import pandas as pd
 import pytest
 from cases import FIXED, VOLTAGE_ONLY, chain
 from sensor_cases import HEAD, METERS, VOLTAGES, from_results, solved, street, table
+from thread_cases import on_threads
 
 import pp_netsafe as ns
 from pp_netsafe.loads import Sites, require_fleets
-from pp_netsafe.simd import threads
 from pp_netsafe.simulation.sensors import FewSensors
 
 
@@ -124,18 +123,11 @@ def test_noise_has_the_stated_spread_and_is_independent():
     assert abs(np.corrcoef([*values[1:].T, values[:-1, 0]]) - np.eye(3)).max() < 0.18
 
 
-@pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")
-def test_a_run_does_not_depend_on_the_thread_count(monkeypatch):
-    monkeypatch.setattr(threads, "_WORK_FOR_THREADS", 1000)
-    sensors = table(HEAD + VOLTAGES + METERS[:1], interval_s=[0, 0, 0, 20, 30])
-    runs, before = [], numba.get_num_threads()
-    try:
-        for count in (1, 2):
-            numba.set_num_threads(count)
-            runs.append(
-                ns.simulate(street(), [1.1] * 8, sensors=sensors, source_std_pu=0.003).steps
-            )
-    finally:
-        numba.set_num_threads(before)
+def test_a_run_does_not_depend_on_the_thread_count():
+    sensors, runs = table(HEAD + VOLTAGES + METERS[:1], interval_s=[0, 0, 0, 20, 30]), []
+    for count in (1, 2):
+        with on_threads(count):
+            result = ns.simulate(street(), [1.1] * 8, sensors=sensors, source_std_pu=0.003)
+        runs.append(result.steps)
     assert runs[0].cut.any()
     pd.testing.assert_frame_equal(*runs, check_exact=True)

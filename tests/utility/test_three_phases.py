@@ -27,15 +27,17 @@ def test_the_european_feeder_is_bounded_where_its_true_risk_is_near_epsilon():
     assert 0.1 < allowed.u_max < 0.5
     assert (allowed.binding_max.limit, allowed.binding_max.phase) == ("min_vm_pu", "b")
 
-    rng, table, size = np.random.default_rng(1), net.asymmetric_load, 2000
+    rng, table, size = np.random.default_rng(1), net.asymmetric_load, 20_000
     stated = np.array([table[columns].to_numpy(float) for columns in (P_COLUMNS, Q_COLUMNS)])
     power = stated[:, None] * rng.normal(1, 0.1, (2, size, len(table), 1))
     on = rng.random((size, 55)) < allowed.u_max
     rated = net.tcl[["p_rated_mw", "q_rated_mvar"]].to_numpy().T[:, None, :, None]
     its_phase = net.tcl.phase.to_numpy(str)[:, None] == list("abc")
     power[:, :, 55:] = rated * on[..., None] * its_phase
-    lowest = ns.Feeder(net).solve_3ph(*power).vm_pu.min(axis=(1, 2))
-    assert 0.02 < (lowest < 0.95).mean() < 0.055
+    feeder, batches = ns.Feeder(net), np.split(power, 10, axis=1)
+    lowest = np.concatenate([feeder.solve_3ph(*one).vm_pu.min(axis=(1, 2)) for one in batches])
+    standard_error = np.sqrt(0.05 * 0.95 / size)  # of the share of unsafe samples, at epsilon
+    assert 0.02 < (lowest < 0.95).mean() < 0.05 + 3 * standard_error
 
     table[P_COLUMNS], table[Q_COLUMNS] = power[:, lowest.argmin()]
     pp.runpp_3ph(net, numba=False)

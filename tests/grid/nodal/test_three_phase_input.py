@@ -10,11 +10,11 @@ import pytest
 from cases import assert_unchanged, chain
 from nodal_cases import VM_COLUMNS, controlled_net, own_power, solved_3ph, unbalanced_net
 from phase_cases import street
+from thread_cases import on_threads
 
 import pp_netsafe as ns
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import grid_of, node_power, solve
-from pp_netsafe.simd import threads
 
 
 def with_an_impedance():
@@ -225,14 +225,13 @@ def test_a_grid_that_has_been_used_can_be_pickled(three_phase):
 
 
 @pytest.mark.parametrize("three_phase", [False, True])
-def test_results_do_not_depend_on_the_number_of_threads(three_phase, monkeypatch):
+def test_results_do_not_depend_on_the_number_of_threads(three_phase):
     net = unbalanced_net(1) if three_phase else controlled_net(1)
     feeder, found = ns.Feeder(net), []
     shape = (len(net.asymmetric_load), 3) if three_phase else (len(net.load),)
     power = np.random.default_rng(0).uniform(0, 0.01 if three_phase else 3, (2, 501, *shape))
-    monkeypatch.setattr(threads, "_WORK_FOR_THREADS", 1)
     for count in (1, 3):
-        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
-        found.append((feeder.solve_3ph if three_phase else feeder.solve)(*power))
+        with on_threads(count):
+            found.append((feeder.solve_3ph if three_phase else feeder.solve)(*power))
     assert found[0].converged.all()
     np.testing.assert_equal(*map(vars, found))

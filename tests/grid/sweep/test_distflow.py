@@ -1,11 +1,11 @@
 import copy
 
-import numba
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from cases import assert_unchanged, chain
+from thread_cases import on_threads
 
 import pp_netsafe as ns
 
@@ -91,11 +91,10 @@ def test_agrees_with_power_grid_model():
 
 
 def test_results_do_not_depend_on_the_thread_count():
-    net, threads, flows = ns.networks.feeder56(), numba.get_num_threads(), []
-    for count in (1, numba.config.NUMBA_NUM_THREADS):
-        numba.set_num_threads(count)
-        flows.append(solve_scaled(net, np.random.default_rng(0).uniform(0, 3, 9001)).vm_pu)
-    numba.set_num_threads(threads)
+    net, flows = ns.networks.feeder56(), []
+    for count in (1, 3):
+        with on_threads(count):
+            flows.append(solve_scaled(net, np.random.default_rng(0).uniform(0, 3, 9001)).vm_pu)
     assert np.array_equal(*flows)
 
 
