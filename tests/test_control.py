@@ -56,6 +56,7 @@ def test_it_gives_the_commands_of_simulate(solver):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limit",
     ["max_vm_pu at bus 2", "max_loading_percent at trafo 0", "max_loading_percent at line 1"],
@@ -99,6 +100,7 @@ def profiled(n_steps=80):
     return net, profile
 
 
+@pytest.mark.slow
 def test_with_the_users_profiles_it_forecasts_and_costs_one_flow_a_step():
     (net, profile), calls = profiled(200), []
 
@@ -210,6 +212,7 @@ def controlled(modelled):
     return net
 
 
+@pytest.mark.slow
 def test_a_run_saved_midway_goes_on_in_a_fresh_process(tmp_path):
     expected, paths = [], [tmp_path / "modelled.json", tmp_path / "forecast.json"]
     for modelled, path in zip((True, False), paths, strict=True):

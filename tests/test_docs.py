@@ -18,6 +18,7 @@ PAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page, text in PAGES.items() if "```python" in text],
@@ -32,6 +33,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     assert names["ns"] is ns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.name)
 def test_a_tutorial_runs_and_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

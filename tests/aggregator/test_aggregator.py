@@ -15,6 +15,7 @@ def tracked(specs, shape, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "specs",
     [
@@ -29,6 +30,7 @@ def test_it_follows_a_reference(specs):
     assert result.rmse_kw < 0.015 * result.baseline_mw * 1e3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.75, 1.0, 1.3])
 def test_its_fractions_are_unbiased_even_when_devices_pile_up(share):
     steps = tracked([ns.TclSpec()], np.full(600, share)).steps[200:].mean(numeric_only=True)

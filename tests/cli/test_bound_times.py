@@ -9,6 +9,7 @@ import pp_netsafe as ns
 from pp_netsafe.cli.program import main
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "degraded"),
     [

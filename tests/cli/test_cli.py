@@ -55,6 +55,7 @@ def assert_reference_result(runs):
     assert runs[0]["rmse_kw"] < runs[1]["rmse_kw"] < runs[2]["rmse_kw"]
 
 
+@pytest.mark.slow
 def test_the_default_study(tmp_path):
     study = printed("study", "--out", tmp_path)
     assert_reference_result(study["runs"])
@@ -64,12 +65,14 @@ def test_the_default_study(tmp_path):
     assert (tmp_path / "feeder56_synthetic_seed0.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("day", [16, 17, 22])
 def test_the_reference_study_on_a_real_day(data_file, day):
     files = ("--net", data_file("case_ieee123.m"), "--signal", data_file(f"regd_2020-07-{day}.csv"))
     assert_reference_result(printed("study", *files, "--start", "13:00", "--hours", 2)["runs"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [pn.create_cigre_network_lv, pn.create_kerber_dorfnetz, pn.case33bw]
 )
@@ -89,6 +92,7 @@ def test_a_users_net_gets_a_study_that_can_be_kept_safe(tmp_path, make):
     assert run["n_infeasible"] < run["n_steps"] / 4
 
 
+@pytest.mark.slow
 def test_the_sign_of_the_signal_is_the_users_choice(tmp_path):
     (signal := tmp_path / "signal.csv").write_text("1\n" * 30)
     for sign, factor in (("load", 1.4), ("pjm", 0.6)):
@@ -107,6 +111,7 @@ def test_the_sign_of_the_signal_is_the_users_choice(tmp_path):
         assert steps.reference_mw.tolist() == pytest.approx([0.9 * factor] * 6, abs=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("args", "words"),
     [
@@ -137,6 +142,7 @@ def contents(folder):
     return {file.name: file.read_bytes() for file in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_results_are_resumed_and_never_overwritten_unasked(tmp_path):
     args = ("study", *SHORT, "--epsilon", 0.05, "--out", tmp_path)
     first, files = printed(*args), contents(tmp_path)
@@ -159,6 +165,7 @@ def test_a_users_own_report_is_not_replaced(tmp_path):
     assert contents(tmp_path) == {"report.html": b"mine"}
 
 
+@pytest.mark.slow
 def test_a_folder_in_format_1_opens(tmp_path):
     shutil.copytree(
         Path(__file__).parents[1] / "fixtures" / "format1" / "results", tmp_path, dirs_exist_ok=True
@@ -171,6 +178,7 @@ def test_a_folder_in_format_1_opens(tmp_path):
     assert "<h1>" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_names_stay_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     net = chain(load_mw=0.85)
@@ -212,6 +220,7 @@ def test_one_bad_net_does_not_lose_the_others(tmp_path):
     assert "net.dcline row 0" in study["failures"][0]["message"]
 
 
+@pytest.mark.slow
 def test_check_says_what_is_broken_or_unsupported(tmp_path):
     facts = printed("check", "feeder56")
     assert (facts["supported"], facts["agrees"], facts["elements"]["line"]) == (True, True, 55)
@@ -307,6 +316,7 @@ assert not {"pp_netsafe.grid", "pp_netsafe.utility"} & set(sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_the_two_parties_as_two_processes(tmp_path):
     net = chain(load_mw=0.7)
     ns.create_tcl_fleet(net, 1, 200)

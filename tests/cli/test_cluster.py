@@ -12,6 +12,8 @@ from click.testing import CliRunner
 from pp_netsafe.cli.program import main
 from pp_netsafe.study import batch
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 STUDY = ["study", "--hours", "0.25", "--seed", "1", "2", "3", "--epsilon", "0.05", "--json"]
 LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

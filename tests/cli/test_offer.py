@@ -37,6 +37,7 @@ def test_no_option_moves_the_levels():
     assert levels.pop()[0] < 1
 
 
+@pytest.mark.slow
 def test_a_run_stored_at_another_level_is_not_taken_for_this_one(heavy, monkeypatch):
     short = RunOptions(hours=0.01)
 
@@ -69,6 +70,7 @@ def test_a_chosen_level_is_declared_beside_the_nets_own_load(heavy, tmp_path):
     assert "level_source" not in stated["hours"][0]
 
 
+@pytest.mark.slow
 def test_without_an_offer_the_limit_is_named_and_the_remedies_work(heavy):
     obstacle = capacity(heavy, "--load-level", 1, "--json")["obstacle"]
     (breach,) = obstacle["breaches"]

@@ -62,6 +62,7 @@ def plan(case=None, **options):
     return study.plan(lambda _, error: pytest.fail(str(error)))
 
 
+@pytest.mark.slow
 def test_a_replay_answers_in_the_terminal_and_the_report_and_resumes(monkeypatch):
     Path("signal.csv").write_text("1\n" * 900)
     shutil.copy("sensors.csv", "<b>&.csv")
@@ -90,6 +91,7 @@ def test_a_replay_answers_in_the_terminal_and_the_report_and_resumes(monkeypatch
     assert pd.read_csv("out/summary.csv").day.tolist() == [f"2024-06-0{k}" for k in (4, 5, 6)]
 
 
+@pytest.mark.slow
 def test_the_world_has_the_days_load_and_the_utility_has_not():
     before = plan({"sensors": "sensors.csv"})[0]
     write_meters(lambda table: table.sub(300.0 * (table.index >= "2024-06-04"), axis=0))
@@ -127,6 +129,7 @@ def test_coarse_meters_few_steps_and_the_notes_are_reported(monkeypatch):
     assert "In 2 steps, it moves 1.3 to 2 times as far." in page
 
 
+@pytest.mark.slow
 def test_sensors_and_drift_work_without_a_replay():
     def run(more):
         study = json.loads(call(f"{RUN} --hours 0.2 --load-level 1 --json {more}").stdout)
@@ -139,6 +142,7 @@ def test_sensors_and_drift_work_without_a_replay():
     assert drifting["max_vm_pu"] != plain["max_vm_pu"] == 1
 
 
+@pytest.mark.slow
 def test_a_runs_identity_has_its_sensors_meters_and_source():
     sensed = {"sensors": "sensors.csv"}
     runs = [*plan(), *plan(sensed), *plan(sensed, source_std_pu=0.003)]

@@ -28,6 +28,7 @@ def call(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_check_finds_the_phase_that_a_balanced_flow_hides(call):
     facts = json.loads(call("check", net := pn.ieee_european_lv_asymmetric(), "--json").stdout)
     pp.runpp_3ph(net)
@@ -40,6 +41,7 @@ def test_check_finds_the_phase_that_a_balanced_flow_hides(call):
     assert f"phase {highest['phase']} is at 1.068 pu" in facts["broken_limits"][-1]
 
 
+@pytest.mark.slow
 def test_check_compares_three_phases_without_what_runpp_3ph_gets_wrong(call):
     net = street()
     pp.create_storage(net, 3, 0.01, 1.0)
@@ -59,6 +61,7 @@ def test_check_compares_three_phases_without_what_runpp_3ph_gets_wrong(call):
     assert "agrees without storage, motors, " in call("check", net).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["runpp", "runpp_3ph"])
 def test_check_does_not_call_a_net_supported_if_the_flows_differ(call, monkeypatch, name):
     solve = getattr(pp, name)
@@ -91,6 +94,7 @@ def test_check_names_the_zero_sequence_data_that_is_missing(call):
     assert "x0_ohm_per_km" in call("check", net, "--three-phase", status=2).stderr
 
 
+@pytest.mark.slow
 def test_check_solves_generators_and_names_the_flag_that_they_need(call):
     facts = json.loads(call("check", pn.example_multivoltage(), "--json").stdout)
     assert facts["agrees"]
@@ -98,6 +102,7 @@ def test_check_solves_generators_and_names_the_flag_that_they_need(call):
     assert "--balanced" in call("check", pn.example_simple(), "--three-phase", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_study_on_one_phase_reports_the_unbalance_and_resumes(call, tmp_path):
     args = ("--share", 2, "--phase", "b", "--max-unbalance", 2, *SHORT, "--out", "out")
     first = call("study", street(), *args)

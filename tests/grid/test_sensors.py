@@ -62,6 +62,7 @@ def assert_as_runpp(values, net):
     assert np.nansum(at_buses) == pytest.approx(-losses, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_every_sensor_reads_runpps_result(seed):
     net = some_net(seed)
@@ -96,6 +97,7 @@ def test_each_scenario_has_its_own_shift(n_loops):
         assert flow.line_loading_percent[scenario] == pytest.approx(loading, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_slopes_are_runpps_finite_differences(seed):
     net, rng = some_net(seed), np.random.default_rng(seed)

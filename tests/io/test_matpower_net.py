@@ -111,6 +111,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", FORMS.values(), ids=FORMS)
 def test_every_form_of_branch(read, case):
     assert_flows_match(read(case), case)
@@ -167,6 +168,7 @@ def cases(draw):
     return case_of(buses, draw(st.permutations(rows)), base)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(cases())
 def test_random_cases_solve_as_their_own_ybus(read, case):
@@ -182,6 +184,7 @@ def test_a_line_to_an_isolated_bus_carries_no_charging(read):
     assert_flows_match(read(case), case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kv", [(10, 10), (20, 10)], ids=["line", "trafo"])
 @pytest.mark.parametrize(("rate", "safety"), [(2.5, 0), (5, 1), (0, 1), (np.inf, 1)])
 def test_rate_a_is_a_limit(read, kv, rate, safety):
@@ -215,6 +218,7 @@ FAULTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("table", "row", "column", "value", "message"), FAULTS)
 def test_a_wrong_conversion_is_refused(read, monkeypatch, table, row, column, value, message):
     convert = matpower_net._add_charging

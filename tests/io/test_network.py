@@ -78,6 +78,7 @@ def test_mat_json_and_excel(save, tmp_path):
     assert_two_buses(read_network(to_excel(net, tmp_path).rename(tmp_path / "net.XLSX")))
 
 
+@pytest.mark.slow
 def test_workbook_edited_by_hand(save, tmp_path):
     path = to_excel(read_network(save(CASE, "case.m")), tmp_path)
     book = openpyxl.load_workbook(path)

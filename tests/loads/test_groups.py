@@ -39,6 +39,7 @@ def test_fleets_are_pooled_only_if_alike_or_too_many(fleets, expected):
     assert groups_of(with_fleets(fleets)).n_devices.tolist() == expected
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(1, 40), st.floats(0.1, 12)), min_size=1, max_size=5))
 def test_groups_keep_the_number_the_sum_and_the_squares_of_the_ratings(fleets):
     groups = groups_of(with_fleets(fleets))

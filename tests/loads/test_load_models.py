@@ -121,6 +121,7 @@ class Uniform(ns.LoadModel):
         return np.outer(self.p_mw, share), np.outer(self.q_mvar, share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fitted", "profiles", "own"])
 def test_every_model_runs_the_closed_loop_and_is_saved_whole(net, kind):
     ns.populate_tcl_fleets(net, 0.6)

@@ -33,6 +33,7 @@ def test_one_bus_has_its_closed_form():
     assert table.loc[1, ["baseline_safe", "offer_mw"]].tolist() == [False, 0]
 
 
+@pytest.mark.slow
 def test_the_offer_is_rarely_cut_and_half_as_much_again_often_is():
     net = reference_net()
     loads = ns.NormalLoads(net, mean=0.5, persistence=0.9)

@@ -5,6 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 WORK = """
 import gc, hashlib, sys, numpy as np, pandas as pd, pp_netsafe as ns
 from phase_cases import street

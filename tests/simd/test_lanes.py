@@ -102,6 +102,7 @@ for places in np.random.default_rng(0).permutation(48).reshape(3, 16):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}], ids=["own", "generic"])
 def test_a_table_is_read_alike_with_and_without_this_machines_instructions(processor):
     done = subprocess.run(

@@ -52,10 +52,12 @@ def lines_printed(program, **settings):
     return done.stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_threads_follow_numbas_count_and_leave_its_pool_unstarted_for_a_fork():
     assert lines_printed(SOLVE, NUMBA_NUM_THREADS="3") == ["no pool", "3", "2"]
 
 
+@pytest.mark.slow
 def test_the_compiler_being_switched_off_is_named():
     lines = lines_printed(REFUSED, NUMBA_DISABLE_JIT="1")
     assert [line.split()[0] for line in lines] == ["NUMBA_DISABLE_JIT"] * 3

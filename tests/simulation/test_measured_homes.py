@@ -6,6 +6,8 @@ from replay_cases import Evening, figures, measured_homes, sensors_of
 
 import pp_netsafe as ns
 
+pytestmark = pytest.mark.slow
+
 EPSILON = 0.05
 
 

@@ -41,6 +41,7 @@ def test_policies_share_their_draws_so_a_slack_bound_changes_nothing():
     assert bounded.min_vm_pu.equals(free.min_vm_pu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "options"),
     [
@@ -61,6 +62,7 @@ def test_the_audited_risk_is_near_epsilon_and_below_it(spec, options):
     assert 0.015 < np.mean(risks) < 0.05
 
 
+@pytest.mark.slow
 def test_the_audit_agrees_with_how_often_steps_are_unsafe():
     steps = run(reference_net(), 500, epsilon=0.3, audit_replays=100).steps.query("cut")
     assert len(steps) > 400
@@ -82,6 +84,7 @@ class Liar(ns.Aggregator):
         return replace(honest, w_on=0.0, w_off=honest.w_off + self.lie) if time_s >= 300 else honest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lie", "within"), [(0.05, 40), (0.8, 2)])
 def test_false_fractions_are_noticed_and_get_no_credit(lie, within):
     net = reference_net()

@@ -36,6 +36,7 @@ def steps():
     )
 
 
+@pytest.mark.slow
 def test_the_promise_holds_at_starts_after_gaps_and_in_calm_steps(steps):
     ends = certified_ends(steps)
     risks = {
@@ -47,6 +48,7 @@ def test_the_promise_holds_at_starts_after_gaps_and_in_calm_steps(steps):
     assert (risks <= EPSILON).all(axis=None), f"the mean true risks are\n{risks}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_promise_holds_in_each_family_of_loops(steps, family):
     ends = certified_ends(steps[steps.family == family]).query("binds")
@@ -54,12 +56,14 @@ def test_the_promise_holds_in_each_family_of_loops(steps, family):
     assert ends.risk.mean() <= EPSILON, f"by seed: {ends.groupby('seed').risk.mean().to_dict()}"
 
 
+@pytest.mark.slow
 def test_most_steps_of_each_kind_have_a_binding_end(steps):
     bounded = (steps.status == "bounded").groupby(steps.kind)
     assert (bounded.sum().reindex(KINDS) >= 50).all()
     assert (bounded.mean() > 0.5).all()
 
 
+@pytest.mark.slow
 def test_the_judge_catches_a_utility_that_is_told_too_loose_a_limit():
     cases = [LoopCase(seed, phases="one", layout="every bus") for seed in range(3)]
     ends = certified_ends(pd.concat(run_loop(case, slack=0.1) for case in cases))

@@ -20,6 +20,7 @@ def bound(net, **options):
     return utility.bound(phase_reading(net), REPORT)
 
 
+@pytest.mark.slow
 def test_the_european_feeder_is_bounded_where_its_true_risk_is_near_epsilon():
     net = european()
     allowed = bound(net)

@@ -118,6 +118,7 @@ def test_every_column_that_runpp_reads_is_read_here_too(make, monkeypatch):
     assert not {key for key in theirs - ours if key not in IDLE and key[1] not in IDLE}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "column"),
     [

@@ -13,6 +13,7 @@ from nodal_cases import assert_same_tables
 import pp_netsafe as ns
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), n_loops=st.sampled_from([0, 0, 2]))
 def test_random_nets_of_every_element_fill_the_tables_as_runpp_does(seed, n_loops):
     net = random_net(seed, n_loops=n_loops)
@@ -30,6 +31,7 @@ def test_random_nets_of_every_element_fill_the_tables_as_runpp_does(seed, n_loop
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -46,6 +48,7 @@ def test_pandapowers_own_nets(make):
     assert_same_tables(make())
 
 
+@pytest.mark.slow
 def test_simbench_transformers_in_parallel():
     net = pytest.importorskip("simbench").get_simbench_net("1-MV-rural--0-sw")
     check = ns.cross_check(net)

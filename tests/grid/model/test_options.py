@@ -46,6 +46,7 @@ def test_every_option_that_pandapower_has_is_classified():
     assert names - options.KNOWN == {"net"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given",
     [

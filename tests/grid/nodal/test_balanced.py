@@ -27,6 +27,7 @@ def assert_batch_as_runpp(net, seed):
         np.testing.assert_allclose(ours, expected, atol=1e-3, err_msg=table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_nets_with_voltage_control(seed):
     net = controlled_net(seed, n_loops=40 if seed % 4 == 3 else seed % 4)
@@ -34,6 +35,7 @@ def test_random_nets_with_voltage_control(seed):
     assert_batch_as_runpp(net, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_meshes_of_every_other_element(seed):
     net = random_net(seed, n_loops=40)
@@ -43,6 +45,7 @@ def test_random_meshes_of_every_other_element(seed):
     assert_batch_as_runpp(net, seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])
 @pytest.mark.parametrize(
     ("changer", "percent", "degree", "at_star"),

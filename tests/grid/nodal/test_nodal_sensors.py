@@ -92,6 +92,7 @@ def some_net(seed, three_phase):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("three_phase", [False, True])
 @pytest.mark.parametrize("seed", range(1, 6))
 def test_every_sensor_reads_pandapowers_result(seed, three_phase):
@@ -103,6 +104,7 @@ def test_every_sensor_reads_pandapowers_result(seed, three_phase):
     np.testing.assert_allclose(*map(np.nan_to_num, (values, judged(net, three_phase))), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("three_phase", [False, True])
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_slopes_are_pandapowers_finite_differences(seed, three_phase):

@@ -23,6 +23,7 @@ def with_an_impedance():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "names"),
     [
@@ -86,6 +87,7 @@ def test_voltage_control_is_refused():
     assert caught.value.elements == {"gen": [0], "trafo3w": [0], "xward": [0, 1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "values", "message"),
     [
@@ -184,6 +186,7 @@ def test_a_feeder_leaves_the_net_alone_and_sees_no_later_change():
     np.testing.assert_array_equal(feeder.solve_3ph(*power).vm_pu, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "column", "value"),
     [
@@ -224,6 +227,7 @@ def test_a_grid_that_has_been_used_can_be_pickled(three_phase):
     np.testing.assert_array_equal(solve(restored, *inputs).vm_pu, expected.vm_pu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("three_phase", [False, True])
 def test_results_do_not_depend_on_the_number_of_threads(three_phase):
     net = unbalanced_net(1) if three_phase else controlled_net(1)

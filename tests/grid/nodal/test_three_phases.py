@@ -54,6 +54,7 @@ def assert_in_balance(net):
         assert sum(np.nansum(part) for part in parts) == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_nets(seed):
     net = unbalanced_net(seed)
@@ -73,6 +74,7 @@ def test_random_nets(seed):
         np.testing.assert_allclose(ours[-1], expected, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_european_feeder():
     check = ns.cross_check(pn.ieee_european_lv_asymmetric(), three_phase=True)
     assert check.max_vm_error_pu < 1e-5
@@ -97,6 +99,7 @@ def test_a_yzn_transformer_on_another_base_warns_and_follows_runpp_3ph():
         assert_as_runpp_3ph(net)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["Dyn", "YNyn", "Yzn"])
 @pytest.mark.parametrize("end", ["hv_bus", "lv_bus"])
 def test_an_open_transformer_switch(group, end):

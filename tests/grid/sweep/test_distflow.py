@@ -28,6 +28,7 @@ def newton(net, share):
     return net
 
 
+@pytest.mark.slow
 def test_agrees_with_newton_up_to_collapse_and_diverges_beyond(net):
     low, high = 1.0, 10.0
     for _ in range(11):  # Newton-Raphson finds the nose, independently of the sweep

@@ -45,6 +45,7 @@ def assert_logs_a_fresh_flow(net, **options):
         assert logged == pytest.approx(fresh[table][column].to_numpy(), abs=1e-4, nan_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("open_at", [(0,), (2,), (0, 2)])
 @pytest.mark.parametrize("saved_with_recycling", [False, True])
 def test_a_standby_transformer_is_logged_right(open_at, saved_with_recycling):

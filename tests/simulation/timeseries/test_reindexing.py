@@ -47,6 +47,7 @@ def limit_on(table):
     return ns.Limits(**unlimited | {FIELDS[table]: pd.Series({index: value})})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_limits_follow_a_marker_column_through_every_tool(seed):
     net, rng = random_net(seed, n_loops=seed % 2), np.random.default_rng(seed)
@@ -69,6 +70,7 @@ def test_limits_follow_a_marker_column_through_every_tool(seed):
                 assert found.to_dict() == net[table].marker.to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", FIELDS)
 @pytest.mark.parametrize("saved", ["never", "before", "after"])
 def test_the_controller_keeps_the_limit_of_the_same_element(table, saved):

@@ -59,6 +59,7 @@ def test_run_timeseries_gives_the_commands_of_simulate():
     assert controller_of(net).command_set.account.n_readings == expected.n_readings.iloc[-1] > 45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_model", [True, False])
 @pytest.mark.parametrize("saved_at", [0, 11])
 def test_a_saved_run_goes_on_as_if_never_stopped(has_model, saved_at):
@@ -74,6 +75,7 @@ def test_a_saved_run_goes_on_as_if_never_stopped(has_model, saved_at):
         assert controller_of(each).command_set.account == controller_of(net).command_set.account
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_saved", [False, True])
 @pytest.mark.parametrize("name", ["bus", "line"])
 def test_sensors_follow_their_elements_through_a_reindexing(name, is_saved):
