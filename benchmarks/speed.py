@@ -135,7 +135,7 @@ ns.simulate(net, [1.0], loads=ns.NormalLoads(net, mean=0.5))
 x86 = r"^\s+v?f?n?m?(?:add|sub|mul|div|sqrt)\d*%s[sd]\s"
 arm = r"^\s+f(?:n?m?add|n?m?sub|ml[as]|mul|div|sqrt)%s"
 for kernel in (batch.solve_rows, verdicts.judge):
-    for code in kernel.compiled().inspect_asm().values():
+    for code in (asm for one in kernel.compiled.values() for asm in one.inspect_asm().values()):
         packed = re.findall(x86 % "p" + "|" + arm % r"(?:\.|\s+v)", code, re.MULTILINE)
         scalar = re.findall(x86 % "s" + "|" + arm % r"\s+[sd]", code, re.MULTILINE)
         print(kernel.__name__, len(packed), len(scalar))

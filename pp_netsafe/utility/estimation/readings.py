@@ -12,7 +12,7 @@ from pp_netsafe.errors import InputError, listed
 from pp_netsafe.grid import CONNECTIONS, sum_at
 from pp_netsafe.loads import Sites
 from pp_netsafe.messages import MeterReading, as_floats
-from pp_netsafe.utility.estimation.checks import History, Screen, unusual
+from pp_netsafe.utility.estimation.checks import BusScreen, History
 
 _LARGEST_READING_MW = 1e6
 _NOTED_STRAY_MW = 1e-4
@@ -42,7 +42,7 @@ class BusMeters:
     """The meters of a utility that reads every bus at every step."""
 
     def __init__(self, net: pandapowerNet, sites: Sites, *, is_forecast: bool) -> None:
-        self._sites, self.screen = sites, Screen(net, sites, is_forecast=is_forecast)
+        self._sites, self.screen = sites, BusScreen(net, sites, is_forecast=is_forecast)
         self._places: dict[bool, tuple[pd.Index, Ints, Ints]] = {}
 
     def power(self, reading: MeterReading) -> Floats:
@@ -141,7 +141,7 @@ class BusMeters:
         usable, possible = power, found.possible
         if mistimed:
             # The time may be all that is wrong, so unusual values are still covered.
-            possible = possible | (unusual(sites, table, power) & ~found.rejected)
+            possible = possible | (self.screen.outside(table, power).any(axis=0) & ~found.rejected)
             usable = np.full_like(power, np.nan)
             unread = self._needed(~unmetered, table) | possible
         if found.notes:

@@ -74,6 +74,7 @@ def assert_recovers(model, fault, first, length):
     return found
 
 
+@pytest.mark.slow
 @seed(0)
 @settings(max_examples=60, deadline=None)
 @given(
@@ -91,6 +92,7 @@ def test_an_implausible_value_is_noted_and_forgotten(model, kind, factor, buses,
     assert not found[first + length].degraded
 
 
+@pytest.mark.slow
 @either_model
 @pytest.mark.parametrize("factor", [1e3, 1e-3, 0.0, -1.0])
 def test_a_fault_of_all_the_load_meters_is_a_missing_reading(model, factor):
@@ -98,6 +100,7 @@ def test_a_fault_of_all_the_load_meters_is_a_missing_reading(model, factor):
     assert bad == missing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "factor"), [*product(MODELS, (3.0, 10.0)), (0.0, 0.1), (0.9, 0.1)]
 )
@@ -108,6 +111,7 @@ def test_a_wrong_value_that_could_be_true_is_outlived(model, factor, first, leng
     assert found[first] != clean(model)[first]
 
 
+@pytest.mark.slow
 @either_model
 @pytest.mark.parametrize("first", [0, 5])
 @pytest.mark.parametrize(
@@ -184,6 +188,7 @@ def test_frequent_spikes_widen_the_forecast():
     assert found[-1].u_max < clean(None)[47].u_max - 0.1
 
 
+@pytest.mark.slow
 @either_model
 @pytest.mark.parametrize("first", [0, 6])
 @pytest.mark.parametrize("length", [1, 5])

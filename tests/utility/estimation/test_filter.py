@@ -208,6 +208,7 @@ def test_limits_can_come_from_the_net():
         ns.Utility(net)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [-0.0005, 0.0005])
 def test_a_drifting_power_factor_does_not_pass_for_devices_that_switch(drift):
     net, rng = chain(2, load_mw=0.05), np.random.default_rng(0)

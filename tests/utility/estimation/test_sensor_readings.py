@@ -87,6 +87,7 @@ def notes(allowed):
     return "; ".join(allowed.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_model", [True, False])
 @pytest.mark.parametrize("rows", [HEAD, MIXED, ALL], ids=["head", "mixed", "all"])
 def test_runpps_results_give_a_bound_just_short_of_the_true_edge(rows, has_model):
@@ -111,6 +112,7 @@ def test_silence_narrows_the_set_by_degrees_and_a_reading_restores_it():
     assert after.u_max == pytest.approx(before, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "wrong"),
     [
@@ -136,6 +138,7 @@ def test_a_sensor_that_contradicts_the_others_is_set_aside_and_named(row, wrong)
     assert not place.run(2)[-1].degraded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [HEAD, HEAD + VOLTAGES, ALL], ids=["head", "voltages", "all"])
 @pytest.mark.parametrize("loads", [[3], [0, 1, 2, 3]], ids=["one bus", "every bus"])
 def test_a_real_jump_in_load_is_believed_at_once(rows, loads):
@@ -146,6 +149,7 @@ def test_a_real_jump_in_load_is_believed_at_once(rows, loads):
     assert min(place.room) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "factor", "is_first", "has_model"),
     [
@@ -179,6 +183,7 @@ def test_a_sensor_that_stays_in_kw_stays_set_aside():
     assert found[-1].u_max == pytest.approx(usual, abs=0.1)
 
 
+@pytest.mark.slow
 def test_late_meters_that_arrive_off_the_clock_still_place_the_load():
     room = {}
     for is_sent in (False, True):
@@ -199,6 +204,7 @@ def test_a_utility_that_is_pickled_goes_on_alike():
     assert pickle.loads(pickle.dumps(place)).run(2) == place.run(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [-1, 1])
 def test_a_drifting_source_is_followed_by_its_voltages(way):
     place = Street(HEAD + VOLTAGES, source_std_pu=0.003)

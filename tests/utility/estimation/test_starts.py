@@ -85,6 +85,7 @@ def test_an_infeasible_start_says_that_the_utility_is_still_learning():
     assert not found[-1].notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("true_std", "is_noted"), [(0.1, False), (0.3, True)])
 def test_the_spread_is_called_too_small_only_if_it_is(true_std, is_noted):
     net = chain(5, r_ohm=0.4, load_mw=0.2)

@@ -7,6 +7,7 @@ from scipy import linalg
 from sensor_cases import HEAD, METERS, VOLTAGES, from_results, solved, table
 
 import pp_netsafe as ns
+from pp_netsafe.utility.estimation.kalman.outlook import ahead
 
 N_DRAWS = 20_000
 
@@ -34,8 +35,10 @@ def drawn_and_believed(rows, source_std_pu):
     p, q = drawn_ranges(flows, scenarios, N_DRAWS, 0.0, 0.0)[0]
     draws = np.hstack([p[:, 1:9], q[:, 1:9], p[:, 9:10]]).T
 
-    estimate = update.posterior.estimate
-    belief, rated = estimate.ahead(update.next_table), estimate.states.rated[..., 0]
+    core, memory = utility._core, update.memory.kalman
+    dynamics = core.tracker._filters[0].channels.dynamics
+    belief = ahead(dynamics, memory.belief, memory.calibration.fast, core.sites.table(40))
+    rated = dynamics.states.rated[..., 0]
     factors = belief.factors.reshape(belief.mean.size, -1)
     covariance = linalg.block_diag(*belief.own) + factors @ belief.weights @ factors.T
     p, q = (

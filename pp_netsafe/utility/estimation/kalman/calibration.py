@@ -69,6 +69,11 @@ class Calibration:
         """The fast swings as they are now calibrated."""
         return FastSwings(self.variance, self.keep, self.scale)
 
+    @property
+    def has_lately_jumped(self) -> bool:
+        """Whether a step was passed over as unusual within about the last 17."""
+        return self.n_outliers > 0.95
+
     def understatement(self, states: States) -> float:
         """Return how many times as far as the model says the load's p surely moves in a step.
 

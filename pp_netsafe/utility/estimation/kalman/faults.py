@@ -1,8 +1,9 @@
 """Tells a faulty sensor from a real jump in load, when a reading is far from its prediction.
 
-Each single explanation is tried: that one sensor is wrong, or that one bus, all buses or a source
-has jumped. The one that removes most of the misfit wins (a generalised likelihood ratio test). A
-sensor is blamed only if it wins clearly, because ignoring a real jump is the unsafe mistake.
+Values that the `screen` finds implausible are set aside first. For the rest, each single
+explanation is tried: that one sensor is wrong, or that one bus, all buses or a source has jumped. The
+one that removes most of the squared misfit wins (a generalised likelihood ratio test). A sensor is
+blamed only if it wins clearly, because ignoring a real jump is the unsafe mistake.
 
 It may also be the belief that is wrong, as after a spike that was taken for a jump. So the readings
 are held against the load model alone too, and the filter starts afresh if that fits them better.
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
+from pp_netsafe.utility.estimation.checks import screen
 from pp_netsafe.utility.estimation.duty import DutyPrior
 from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.currents import with_directions
@@ -28,16 +30,18 @@ from pp_netsafe.utility.estimation.kalman.states import (
     States,
 )
 
-_STILL_WRONG = (
-    3.0  # deviations: in place of GROSS, for a sensor that was set aside at its last reading
-)
-_CLEARLY = 0.6  # of that many deviations squared, by which a fault must beat every jump
-_NEAR_ZERO, _MIRRORED = 0.005, 0.25  # times the prediction
-_TOO_LARGE = 30.0  # times the usual jump of all that a sensor sees
-_SOURCE_JUMP, _FLEET_JUMP = 0.04, 0.3  # usual jumps: in pu, and as a share of the devices
+# In deviations: a miss that is unusual, which is enough for a sensor that was faulty last time; and
+# the half-width of the range in which a value is expected.
+_UNUSUAL, _EXPECTED = 3.0, 1.5
+_CLEARLY = 0.6  # of a miss's squared limit, by which a fault must explain more than every jump
+_SHUNT_TOLERANCE = 0.25  # of a shunt's power at 1 pu, which goes with the square of the voltage
+# A usual jump: of a source, by a few taps in pu, and of a fleet, as a share of its devices.
+_SOURCE_JUMP, _FLEET_JUMP = 0.04, 0.3
 _LASTING_STEPS, _LASTING_JUMP = 5, 7.0  # a fault that lasts may be a jump so many times larger
-_MAY_FADE = 0.3  # the share of a jump that may prove to be a fast swing
-_MOST_EXPLANATIONS = 12
+# A jump is put into the lasting deviations at this many times its size, so that the update takes
+# nearly all of it. About this share of it may yet prove to be a fast swing.
+_OVERSIZE, _MAY_FADE = 1.5, 0.3
+_MOST_EXPLANATIONS = 12  # in one step, which bounds the time
 
 
 class Verdict(NamedTuple):
@@ -45,9 +49,10 @@ class Verdict(NamedTuple):
 
     innovations: Innovations
     prior: Belief  # widened by the jumps
-    faulty: Bools  # (channels,)
+    faulty: Bools  # (channels,) set aside
+    possible: Bools  # (channels,) set aside as implausible, but perhaps true
     has_jumped: bool  # whether the feeder as a whole has
-    is_unusual: bool  # whether anything has
+    is_unusual: bool  # whether it or any one metered bus has
     n_explanations: int  # the faults of prompt sensors, and the jumps of the feeder
 
 
@@ -55,15 +60,15 @@ class _Jump(NamedTuple):
     """Moves of the states, each times a normal of its own. Both are (ways, blocks, states)."""
 
     own: Floats  # with a normal for each block
-    common: Floats
+    common: Floats  # with one for all blocks
 
 
 def explain(
-    innovations: Innovations, frame: Frame, duty: DutyPrior, n_faults: Ints, *, is_shaken: bool
+    innovations: Innovations, frame: Frame, duty: DutyPrior, n_faults: Ints, *, has_jumped: bool
 ) -> Verdict:
     """Set faulty readings aside, and allow for jumps.
 
-    `n_faults` counts each channel's in a row. The belief `is_shaken` if it has lately had to jump.
+    `n_faults` counts each channel's faults in a row. `has_jumped` says whether the belief lately has.
     """
     verdict = _explain(innovations, frame, n_faults)
     if not (innovations.channels.are_sensors and verdict.n_explanations):
@@ -71,11 +76,17 @@ def explain(
     fresh = _afresh(innovations, frame, duty)
     believed = replace(fresh, values=np.where(fresh.is_read, innovations.expected, np.nan))
     # A belief that the model finds ordinary is given up only to save two explanations.
-    is_suspect = abs(believed.score).max() > _STILL_WRONG or (is_shaken and verdict.has_jumped)
+    is_suspect = abs(believed.score).max() > _UNUSUAL or (has_jumped and verdict.has_jumped)
     most = verdict.n_explanations - (1 if is_suspect else 2)
     if most >= 0 and (rival := _explain(fresh, frame, n_faults)).n_explanations <= most:
         return rival._replace(has_jumped=True, is_unusual=True)
     return verdict
+
+
+def mean_if_true(innovations: Innovations, frame: Frame, n_faults: Ints, possible: Bools) -> Floats:
+    """Return the posterior mean of the states, had the screen let the `possible` values through."""
+    verdict = _explain(innovations, frame, n_faults, possible)
+    return verdict.innovations.posterior(verdict.prior).mean
 
 
 def _afresh(found: Innovations, frame: Frame, duty: DutyPrior) -> Innovations:
@@ -95,19 +106,17 @@ def _afresh(found: Innovations, frame: Frame, duty: DutyPrior) -> Innovations:
     return with_directions(replace(found, belief=belief, now=now, values=values))
 
 
-def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
-    channels, prior, found = innovations.channels, innovations.belief, innovations
-    states, faulty = channels.states, np.zeros(len(n_faults), bool)
-    limit = np.where(n_faults > 0, _STILL_WRONG, GROSS)
-    jumps = _usual_jumps(states, frame)
-    taken: list[_Jump] = []
-
-    def without(bad: Bools) -> Innovations:
-        faulty[bad] = True
-        return found.without(bad)
-
+def _explain(
+    found: Innovations, frame: Frame, n_faults: Ints, believed: Bools | None = None
+) -> Verdict:
+    channels, prior, states = found.channels, found.belief, found.channels.states
+    limit, jumps = np.where(n_faults > 0, _UNUSUAL, GROSS), _usual_jumps(states, frame)
+    faulty = possible = np.zeros(len(n_faults), bool)
     if channels.are_sensors:
-        found = without(_implausible(found, jumps, n_faults))
+        faulty, possible = _implausible(found, jumps, n_faults)
+        faulty = faulty if believed is None else faulty & ~believed
+    found = found.without(faulty)
+    taken: list[_Jump] = []
     is_prompt = channels.is_prompt
     # A late reading cannot witness against a prompt one, as it has not yet seen a new jump.
     for suspects in (is_prompt, ~is_prompt) if len(channels.late) else (is_prompt,):
@@ -119,6 +128,7 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
                 effects = _effects(found.feeder_slopes * group.is_read[:, None, None], jump)
                 group = group._replace(covariance=group.covariance + effects @ effects.T)
             precision = np.linalg.inv(group.covariance)
+            # The squared misfit that leaving out each member would remove.
             relief = (precision @ group.miss) ** 2 / np.diag(precision) * accused
             if not ((relief > limits**2) | (accused & (abs(group.score) > GROSS))).any():
                 break
@@ -131,12 +141,13 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
                 and blamed.any()
                 and relief[worst] - jump_relief > _CLEARLY * limits[worst] ** 2
             ):
-                found = without(blamed)
-            elif suspects is is_prompt and jump_relief > _STILL_WRONG**2:
+                found, faulty = found.without(blamed), faulty | blamed
+            elif suspects is is_prompt and jump_relief > _UNUSUAL**2:
                 taken.append(_Jump(*(np.concatenate(_lasting_or_not(states, x)) for x in jump)))
             else:
                 break
 
+    # A gross miss that is left at a metered bus is a jump of that bus alone.
     gross = channels.in_cells(abs(found.score) > GROSS) & found.summed
     if taken or gross.any():
         fast = found.now.local * (states.pair(FAST, 1, 1, 1) > 0)
@@ -147,14 +158,14 @@ def _explain(innovations: Innovations, frame: Frame, n_faults: Ints) -> Verdict:
         common = np.reshape(columns, (-1, *states.shape)).transpose(1, 2, 0)
         prior = prior.widened(local.transpose(0, 2, 1) @ local, common)
     count = len(taken) + int(np.count_nonzero(faulty & is_prompt))
-    return Verdict(found, prior, faulty, bool(taken), bool(taken or gross.any()), count)
+    return Verdict(found, prior, faulty, possible, bool(taken), bool(taken or gross.any()), count)
 
 
 def _lasting_or_not(states: States, fast: Floats) -> list[Floats]:
-    """Return the same jump in the lasting deviations, and the doubt about whether it will last."""
+    """Turn a move of the fast deviations into a lasting one, and a trade between the two."""
     lasting, end = np.zeros(fast.shape), states.n_deviations
     lasting[..., LOAD_P + LASTING : end : 3] = fast[..., LOAD_P + FAST : end : 3]
-    return [1.5 * lasting, _MAY_FADE * (fast - lasting)]
+    return [_OVERSIZE * lasting, _MAY_FADE * (fast - lasting)]
 
 
 def _usual_jumps(states: States, frame: Frame) -> Floats:
@@ -166,20 +177,19 @@ def _usual_jumps(states: States, frame: Frame) -> Floats:
     return jumps
 
 
-def _implausible(found: Innovations, jumps: Floats, n_faults: Ints) -> Bools:
-    """Return a dead meter's zeros, wrong signs, shunts seen, and values that no jump explains."""
-    channels, size, score = found.channels, abs(found.expected), abs(found.score)
-    dead = (abs(found.values) < _NEAR_ZERO * size) & (
-        score > np.where(found.values, _STILL_WRONG, 1.5)
-    )
-    mirrored = (abs(found.values + found.expected) < _MIRRORED * size) & (score > _STILL_WRONG)
-    has_shunt = (abs(found.miss - channels.shunt) < _MIRRORED * abs(channels.shunt)) & (
-        score > GROSS
-    )
-    usual = np.where(n_faults >= _LASTING_STEPS, _LASTING_JUMP, 1.0)
-    usual[channels.wide] *= applied(abs(found.now.wide), jumps)
-    usual[channels.local] = (abs(found.now.local) @ jumps[..., None])[..., 0][channels.cell]
-    return dead | mirrored | has_shunt | ((abs(found.miss) > _TOO_LARGE * usual) & (score > GROSS))
+def _implausible(found: Innovations, jumps: Floats, n_faults: Ints) -> tuple[Bools, Bools]:
+    """Return the values that the screen sets aside, and those of them that may be true."""
+    channels, size, reach = found.channels, np.ones(len(n_faults)), _EXPECTED * found.std
+    size[channels.wide] = applied(abs(found.now.wide), jumps)
+    size[channels.local] = (abs(found.now.local) @ jumps[..., None])[..., 0][channels.cell]
+    nearest = screen.nearest_to_zero(found.expected - reach, found.expected + reach)
+    looks = screen.implausible(found.values, nearest, size, abs(found.score) > _UNUSUAL)
+    # A supplied bus has a voltage near 1 pu, and a meter that is off by just a shunt has seen that.
+    impossible = (channels.kind == "v") | (abs(found.miss) > screen.WRONG_UNIT * size)
+    sees_shunt = abs(found.miss - channels.shunt) < _SHUNT_TOLERANCE * abs(channels.shunt)
+    sees_shunt &= abs(found.score) > GROSS
+    rejected = screen.set_aside(looks, impossible, n_faults + 1)
+    return rejected | sees_shunt, rejected & ~impossible & ~sees_shunt
 
 
 def _best_jump(
@@ -187,7 +197,7 @@ def _best_jump(
 ) -> tuple[_Jump, float]:
     """Return the jumps that may have been, and how much of the squared misfit the best removes.
 
-    Each is weighted by its chance, so that a jump which the sensors cannot place stays in doubt.
+    Each is weighted by its chance, so that a jump which the sensors cannot place stays spread out.
     """
     states, rows = found.channels.states, found.feeder_slopes * group.is_read[:, None, None]
     ways = [(1, 1, 0), *[(1, 0, 0), (0, 1, 0)] * states.parts_q_from_p]
@@ -215,7 +225,10 @@ def _effects(rows: Floats, jump: _Jump) -> Floats:
 
 
 def _channel_of(found: Innovations, member: int) -> Bools:
-    """Return the channel behind a member of the feeder's group. Of a sum, it is a gross one."""
+    """Return the sensor to blame for a member of `Innovations.feeder`, as a mask.
+
+    For a sum of bus meters, that is the one with the largest miss, if it is over _UNUSUAL.
+    """
     channels, chosen = found.channels, np.zeros(len(found.values), bool)
     if member < len(channels.wide):
         chosen[channels.wide[member]] = True
@@ -224,5 +237,5 @@ def _channel_of(found: Innovations, member: int) -> Bools:
             (channels.cell[1] == member - len(channels.wide)) & found.summed[channels.cell]
         ]
         worst = own[np.argmax(abs(found.score[own]))]
-        chosen[worst] = abs(found.score[worst]) > _STILL_WRONG
+        chosen[worst] = abs(found.score[worst]) > _UNUSUAL
     return chosen

@@ -79,16 +79,14 @@ class KalmanFilter:
         heard, windows = self._compared(last, frame, values, step.tick.time_s, is_tracking)
 
         repeats = last.repeats.after(heard)
-        found = heard.without(repeats.is_stale | currents.too_vague(heard, last.rivals))
-        verdict = faults.explain(
-            currents.with_directions(found), frame, step.duty, last.n_faults,
-            is_shaken=last.calibration.n_outliers > 0.95,
-        )  # fmt: skip
+        usable = heard.without(repeats.is_stale | currents.too_vague(heard, last.rivals))
+        usable, has_jumped = currents.with_directions(usable), last.calibration.has_lately_jumped
+        verdict = faults.explain(usable, frame, step.duty, last.n_faults, has_jumped=has_jumped)
         found = verdict.innovations
         faulty = verdict.faulty | heard.is_read & repeats.is_stale & (last.n_faults > 0)
 
         # A belief that has started afresh carries no rivals.
-        log_odds = last.rivals.log_odds[: None if found.belief is heard.belief else 0]
+        log_odds = last.rivals.log_odds[: None if found.belief is usable.belief else 0]
         belief, rivals, undecided = currents.resolved(found, verdict.prior, log_odds, self._rank)
         free = np.where(states.is_bus, 0.0, np.inf)[:, None]  # other blocks keep sums there
         belief = belief.within(states.counts, -free, states.n_devices + free, 0.5)
@@ -103,6 +101,9 @@ class KalmanFilter:
         # The bound also covers the other states that may be the true one.
         has_jumped, notes = verdict.has_jumped and channels.are_sensors, reading.notes
         offsets = [*rivals.offsets, *[heard.belief.mean - belief.mean] * has_jumped]
+        if verdict.possible.any():
+            if_true = faults.mean_if_true(usable, frame, last.n_faults, verdict.possible)
+            offsets.append(if_true - belief.mean)
         others = (frame.rows @ np.reshape(offsets, (-1, *states.shape, 1)))[..., 0]
         others = others[..., :2] + others[..., 2:]
         if reading.possible.any():
@@ -120,13 +121,9 @@ class KalmanFilter:
         # Without a load model, a false report cannot be told from a change of load.
         has_model = states.assumed.has_model
         can_check = has_model and is_tracking and not verdict.has_jumped
+        counts = memory.belief if has_model else None  # those of format 1 are used only once
         return Findings(
-            replace(
-                memory,
-                kalman=after,
-                screening=reading.history,
-                belief=memory.belief if has_model else None,
-            ),
+            replace(memory, kalman=after, screening=reading.history, belief=counts),
             outlooks(channels.dynamics, belief, learnt.fast, step.next_table, others),
             found.feeder.score[found.feeder.is_read],
             self._surprise(found) if can_check else np.nan,

@@ -64,6 +64,7 @@ def says_both(allowed):
 SUNSET = np.append(np.linspace(1.8, 0, 60), np.zeros(10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("swing", [0.0, 0.2])
 def test_the_bound_holds_when_the_flow_reverses(swing, seed):
@@ -74,6 +75,7 @@ def test_the_bound_holds_when_the_flow_reverses(swing, seed):
     assert at_most.max() < ROOM_MW + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_slow_trend_does_not_decide_the_direction(seed):
     found, at_most = run(np.linspace(1.6, 0, 200), seed=seed)

@@ -31,6 +31,7 @@ def frozen_between(row, first, stop):
     return spoil
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 10])
 @pytest.mark.parametrize("row", [10, 13, 16], ids=["head", "voltage", "bus meter"])
 def test_a_frozen_sensor_is_named_until_it_moves_again(row, first):

@@ -99,6 +99,7 @@ def risk_by_phases(n_devices, chance_on, limit):
     return risk
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_devices", "room", "epsilon"),
     [(1, 0.9, 0.05), (1, 0.9, 0.2), (3, 0.9, 0.05), (2, 1.9, 0.02)],
