@@ -32,6 +32,7 @@ nav:
   - nets.md
   - three_phases.md
   - loads.md
+  - capacity.md
   - sensors.md
   - controller.md
   - parties.md
