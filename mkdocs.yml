@@ -37,6 +37,7 @@ nav:
   - controller.md
   - parties.md
   - studies.md
+  - replay.md
   - files.md
   - cli.md
   - api.md
