@@ -36,6 +36,7 @@ nav:
   - sensors.md
   - controller.md
   - parties.md
+  - degraded.md
   - studies.md
   - replay.md
   - files.md
