@@ -23,25 +23,31 @@ plugins:
             filters: ["!^_"]
             docstring_section_style: list
 nav:
-  - index.md
-  - promise.md
-  - method.md
-  - glossary.md
-  - evidence.md
-  - fleets.md
-  - nets.md
-  - three_phases.md
-  - loads.md
-  - capacity.md
-  - sensors.md
-  - controller.md
-  - parties.md
-  - degraded.md
-  - studies.md
-  - replay.md
-  - files.md
-  - cli.md
-  - api.md
-  - performance.md
-  - architecture.md
-  - contributing.md
+  - Start:
+      - index.md
+      - promise.md
+  - Guides:
+      - fleets.md
+      - loads.md
+      - sensors.md
+      - three_phases.md
+      - capacity.md
+      - studies.md
+      - replay.md
+      - controller.md
+      - parties.md
+      - degraded.md
+      - paper.md
+  - The method and its evidence:
+      - method.md
+      - evidence.md
+      - performance.md
+  - Reference:
+      - nets.md
+      - files.md
+      - cli.md
+      - api.md
+      - glossary.md
+  - Contributing:
+      - architecture.md
+      - contributing.md

@@ -76,7 +76,8 @@ def test_every_flag_in_the_manual_exists():
         for option in command.params
         for flag in option.opts + option.secondary_opts
     }
-    for name in ("cli", "studies", "loads", "files", "index"):
+    guides = ("capacity", "loads", "parties", "replay", "sensors", "studies")
+    for name in ("index", "cli", "files", *guides):
         assert set(
             re.findall(r"(?<![\w-])--[a-z][a-z-]+", PAGES[ROOT / "docs" / f"{name}.md"])
         ) <= flags | {"--help"}
