@@ -63,7 +63,7 @@ def one_evening(task):
 
 def table(runs):
     """Risk is over all binding steps, and its standard error is that of a ratio over evenings."""
-    heads = "True risk | RMSE, kW | Over the seer's | Infeasible | In doubt | Outside"
+    heads = "True risk | RMSE, kW | Over the seer's | Infeasible | Degraded | Outside"
     yield f"| Homes | The utility has | {heads} |"
     yield "|---" * 8 + "|"
     rmse = runs.groupby(["homes", "row"]).rmse_kw.mean()

@@ -289,7 +289,7 @@ class CommandSet(_Message):
     - `status`: "free" if all of [-1, 1] is safe, "bounded" if part is, and "infeasible" if none
       is; the set is then the one command with the least risk.
     - `risk_bound`: an upper confidence limit on the risk of any command in the set.
-    - `degraded`: a reading or the report was in doubt, and a safe assumption took its place.
+    - `degraded`: a reading or the report was bad or missing, and a safe assumption took its place.
 
     `binding_min`, `binding_max`, `notes` and `account` are for the utility's eyes. They are in
     neither the JSON form nor `for_aggregator()`. `account` has `n_readings`, the `n_outside` of

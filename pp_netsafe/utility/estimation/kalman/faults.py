@@ -1,8 +1,8 @@
 """Tells a faulty sensor from a real jump in load, when a reading is far from its prediction.
 
 Values that the `screen` finds implausible are set aside first. For the rest, each single
-explanation is tried: that one sensor is wrong, or that one bus, all buses or a source has jumped. The
-one that removes most of the squared misfit wins (a generalised likelihood ratio test). A sensor is
+explanation is tried: that one sensor is wrong, or that one bus, all buses or a source has jumped.
+The one that removes most of the squared misfit wins (a generalised likelihood ratio test). A sensor is
 blamed only if it wins clearly, because ignoring a real jump is the unsafe mistake.
 
 It may also be the belief that is wrong, as after a spike that was taken for a jump. So the readings
@@ -68,7 +68,7 @@ def explain(
 ) -> Verdict:
     """Set faulty readings aside, and allow for jumps.
 
-    `n_faults` counts each channel's faults in a row. `has_jumped` says whether the belief lately has.
+    `n_faults` counts each channel's faults in a row. `has_jumped` is of the last few steps.
     """
     verdict = _explain(innovations, frame, n_faults)
     if not (innovations.channels.are_sensors and verdict.n_explanations):
