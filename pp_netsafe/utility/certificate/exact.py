@@ -64,17 +64,19 @@ def exact_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) 
         beta *= 1 - _QUICK_SHARE
         allowed = allowed_failures(size, constraint.epsilon, beta)
         ends = {way: _End(way * 1.0, 0, None) for way in (-1, 1)}
-        walks = [
-            Walk(Ledger(flows, sample, size, way, way * start), way * start, allowed, n_quick)
+        ledgers = [
+            Ledger(flows, sample, way, start, n_scenarios=size, allowed=allowed, n_quick=n_quick)
             for way in directions
         ]
+        walks = [Walk(ledger) for ledger in ledgers]
         if len(walks) == 2:
             walks[0].share_first_pass(walks[1])
-        for way, walk in zip(directions, walks, strict=True):
+        for way, ledger, walk in zip(directions, ledgers, walks, strict=True):
             walk.advance()
-            if walk.passed < walk.start:
+            if ledger.passed < ledger.start:
                 break
-            ends[way] = _End(way * walk.passed / top, walk.most, walk.binding())
+            binding = flows.binding(walk.stopped_by())
+            ends[way] = _End(way * ledger.passed / top, ledger.most_unproven, binding)
         else:
             low, high = ends[-1], ends[1]
             is_free = high.command - low.command == 2

@@ -1,4 +1,4 @@
-"""The walk along the commands, from a starting command until too many scenarios are unsafe.
+"""The walk along the sizes, from a start until too many scenarios are unsafe.
 
 It passes a stretch only if all but `allowed` scenarios are proven safe on the whole of it, or all
 of the first `n_quick` are. That alone makes the certificate. Which stretches it tries, and which
@@ -7,7 +7,8 @@ scenarios it solves on them, is guesswork. A wrong guess can only cost time, or 
 
 import numpy as np
 
-from pp_netsafe.messages import Binding
+from pp_netsafe.common.arrays import Records
+from pp_netsafe.utility.certificate.estimates import Estimates
 from pp_netsafe.utility.certificate.guesses import SCOUTS, Course, Stretch, guess_end, scout
 from pp_netsafe.utility.certificate.ledger import Ledger
 
@@ -19,79 +20,77 @@ _TRIAL, _WORTH_SHARING = 64, 0.5  # one pass for two walks must prove this share
 
 
 class Walk:
-    """A walk from the position `start`. Of the whole sample, `allowed` scenarios may be unsafe.
+    """Chooses the stretches that a `ledger` tries. It is made with the quick test done."""
 
-    It is made with the quick test done. `passed` is the furthest position so far, and is below the
-    start if not even that has passed. `most` is the most unproven scenarios of a passed stretch.
-    """
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._estimates = ledger, Estimates(ledger)
+        self._risk = (max(ledger.allowed, 0) + 1) / ledger.n_scenarios
+        guess = guess_end(self._estimates, self._risk)
+        if guess < ledger.top and 4 * ledger.n_quick < ledger.n_scenarios:
+            self._quick_test(guess - round(_QUICK_GAP * self._estimates.width) - 1)
+        self._guess = scout(self._estimates, guess, self._risk)
 
-    def __init__(self, ledger: Ledger, start: int, allowed: int, n_quick: int) -> None:
-        self._ledger, self.start, self._allowed = ledger, start, allowed
-        self.passed, self.most = start - 1, 0
-        self._risk = risk = (max(allowed, 0) + 1) / ledger.size
-        guess = guess_end(ledger, start, risk)
-        if guess < ledger.top and 4 * n_quick < ledger.size:
-            self._quick_test(n_quick, guess - round(_QUICK_GAP * ledger.width) - 1)
-        self._guess = scout(ledger, self._low, guess, risk)
-
-    @property
-    def _low(self) -> int:
-        return max(self.passed, self.start)
-
-    def _quick_test(self, size: int, goal: int) -> None:
-        """Pass what the first `size` scenarios all pass, up to `goal` or not far short of it.
+    def _quick_test(self, goal: int) -> None:
+        """Pass what the first few scenarios all pass, up to `goal` or not far short of it.
 
         A proof over a long stretch is less sharp, so this leaves the whole sample a short one.
         """
-        ledger, high, slope, back = self._ledger, goal, self._ledger.slope, 1
+        ledger, estimates, n_quick = self._ledger, self._estimates, self._ledger.n_quick
+        high, slope, back = goal, estimates.slope, 1
         for _ in range(_QUICK_STRETCHES):
-            if high <= (low := self._low):
+            if high <= (low := ledger.front):
                 break
-            if ledger.prove(size, low, high):
-                aim = min(ledger.edge(size, 0, low), high) - round(back * ledger.width) - 1
+            estimates.try_stretch(n_quick, high)
+            if not ledger.passes_quick_test(high):
+                aim = (
+                    min(estimates.reach(n_quick, 0, low), high) - round(back * estimates.width) - 1
+                )
                 high, back = max(aim, (low + high) // 2), 3 * back
                 continue
-            self.passed, self.most, back = high, self._allowed, 1
+            back = 1
             if high < goal:
-                high = min(ledger.edge(size, 0, high) - round(ledger.width), goal)
-            if high - self.passed < 2 * ledger.width:
+                high = min(estimates.reach(n_quick, 0, high) - round(estimates.width), goal)
+            if high - ledger.passed < 2 * estimates.width:
                 break
-        ledger.slope = slope  # the one near the end
+        estimates.slope = slope  # the one near the end
 
     def share_first_pass(self, other: "Walk") -> None:
         """Prove scenarios safe between the guessed ends of this walk and the opposite one."""
-        numbers, ends = np.arange(SCOUTS, self._ledger.size), (-other._guess, self._guess)
+        numbers, ends = np.arange(SCOUTS, self._ledger.n_scenarios), (self._guess, other._guess)
         for some in (numbers[:_TRIAL], numbers[_TRIAL:]):
-            if self._ledger.prove_both_ways(other._ledger, some, *ends) < _WORTH_SHARING * _TRIAL:
+            n_safe = self._estimates.try_both_ways(other._estimates, some, *ends)
+            if n_safe < _WORTH_SHARING * _TRIAL:
                 return
 
     def advance(self) -> None:
         """Walk on the whole sample, until a very short stretch fails."""
-        ledger, size, allowed = self._ledger, self._ledger.size, self._allowed
-        course, high, checked = Course(ledger, allowed), self._guess, -np.inf
+        ledger, estimates, n_scenarios = self._ledger, self._estimates, self._ledger.n_scenarios
+        course, high, retried_at = Course(estimates), self._guess, -np.inf
         for _ in range(_MOST_STRETCHES):
-            low = self._low
-            is_last = high - self.passed <= (ledger.finest if self.passed >= self.start else 1)
-            if doubts := is_last and low - checked > 8 * ledger.finest:
-                checked = low
-            n_unproven = ledger.prove(size, low, high, doubts=doubts)
-            if n_unproven <= allowed:
-                self.passed, self.most = high, max(self.most, n_unproven)
-            elif is_last:
-                if ledger.sharpen(size, high, allowed):
-                    course = Course(ledger, allowed)
+            low, has_started = ledger.front, ledger.passed >= ledger.start
+            is_last = high - ledger.passed <= (estimates.finest if has_started else 1)
+            if retry_all := is_last and low - retried_at > 8 * estimates.finest:
+                retried_at = low
+            estimates.try_stretch(n_scenarios, high, retry_all=retry_all)
+            if not ledger.passes(high) and is_last:
+                if estimates.use_double_precision(n_scenarios, high, ledger.allowed):
+                    course = Course(estimates)
                     continue
                 return
-            if self.passed == ledger.top or ledger.n_solved > _MOST_PASSES * size:
+            if ledger.passed == ledger.top or estimates.n_solved > _MOST_PASSES * n_scenarios:
                 return
-            high = course.after(Stretch(low, high, n_unproven))
+            high = course.after(Stretch(low, high, ledger.n_unproven(high)))
             if high > self._guess:
-                high = self._guess = max(
-                    scout(ledger, self._low, high, 1.3 * self._risk), self._low + 1
-                )
+                high = self._guess = max(scout(estimates, high, 1.3 * self._risk), ledger.front + 1)
 
-    def binding(self) -> Binding | None:
-        """Return the limit that the scenarios broke which ended the walk."""
-        if self.passed == self._ledger.top:
-            return None
-        return self._ledger.binding(self.start, self.passed)
+    def stopped_by(self) -> Records:
+        """Return the verdicts on the scenarios that ended the walk, or none if it went to the end.
+
+        These are the ones that turned unsafe on the way, or if there are none, all unsafe ones.
+        """
+        ledger = self._ledger
+        if ledger.passed == ledger.top:
+            return ledger.verdicts[:0]
+        safe_to, is_unsafe = ledger.safe_to, ledger.verdicts["margin"] < 0
+        turned = is_unsafe & (ledger.start <= safe_to) & (safe_to <= ledger.passed)
+        return ledger.verdicts[(turned if turned.any() else is_unsafe).nonzero()[0]]
