@@ -1,120 +1,151 @@
-"""Estimates of where each scenario turns unsafe, from its latest margin. They prove nothing."""
+"""Estimates of where each scenario turns unsafe, from its latest margin. They prove nothing.
+
+A margin is taken as linear in the ends of its stretch. It gains `slope` for each tick by which the
+stretch ends sooner, and `looseness` times that for each by which it begins later, since a proof
+over a shorter stretch is sharper. Both are learnt from the scenarios that are solved twice.
+"""
 
 import numpy as np
 
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.grid import ROUGH, SHARP, THOROUGH
+from pp_netsafe.simd.compiled import kernel
+from pp_netsafe.simd.lanes import larger, smaller
 from pp_netsafe.utility.certificate.ledger import Ledger
 
-# What a margin gains when a stretch begins a tick later, in units of when it ends a tick sooner.
+# The looseness starts at the least. The bounds keep one odd batch of margins from misleading.
 _LEAST_LOOSENESS, _MOST_LOOSENESS = 0.08, 3.0
-_DEEPEST = 2.0  # in widths: once so much is cut off its stretch, any failure is tried again
-_FINEST = 1 / 32  # in widths: a shorter stretch is not worth a pass
+# A failed scenario is solved again if so many times its estimated gain would make it safe. Solving
+# all of them every time takes 5 % more work on the reference feeder.
+_OPTIMISM = 3.0
 _ROUGH_FROM = 1000  # scenarios in one pass. Most of so many are far from any limit.
-_OPEN_SHARE = 0.25  # of the failures, from which double precision is worth its time
+# Double precision takes a fifth more work, and is used once this share of the failures may be due
+# to single precision. Without it, sets on long or heavily loaded feeders are narrower or lost.
+_OPEN_SHARE = 0.25
 
 
 class Estimates:
-    """Chooses the scenarios that a `ledger` solves, and learns from their margins.
-
-    `slope` is the margin that a scenario loses per tick, and `deviation` the standard deviation of
-    the margins between scenarios, both in pu.
-    """
+    """Chooses the scenarios that a `ledger` solves, and learns from their margins."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger, self.n_solved, self._is_thorough = ledger, 0, False
-        self.slope, self.deviation, self._looseness = 1.0, 0.0, _LEAST_LOOSENESS
-        # Each scenario's latest stretch, and its margin there, which is 0 if it has none.
-        self._low, self._high, self._margin = np.zeros((3, ledger.n_scenarios))
+        self.slope, self._looseness = 1.0, _LEAST_LOOSENESS  # the first in pu per tick
+        self.deviation = 0.0  # the margins' standard deviation between scenarios, in pu
+        # Each scenario's latest stretch, low and high, and its margin there, or 0 if it has none.
+        self._latest = np.zeros((ledger.n_scenarios, 3))
+        self._numbers, self._ends = (
+            np.empty(ledger.n_scenarios, int),
+            np.empty(ledger.n_scenarios, "f4"),
+        )
 
     @property
     def width(self) -> float:
-        """The ticks over which a margin falls by one deviation."""
-        return min(self.deviation / self.slope, self.ledger.top / 4)
-
-    @property
-    def finest(self) -> int:
-        """The ticks of the shortest stretch."""
-        return max(int(_FINEST * min(self.width, self.ledger.top / 16)), 1)
+        """The ticks over which a margin falls by one deviation; capped, for margins that don't."""
+        return min(self.deviation / self.slope, self.ledger.top / 8)
 
     def _effort(self, numbers: Ints) -> int:
         return THOROUGH if self._is_thorough else SHARP if len(numbers) < _ROUGH_FROM else ROUGH
 
     def margins(self, n_first: int, position: float) -> Floats:
-        """Return the margins of the first scenarios at one position."""
+        """Return the margins of the first scenarios at one position, in pu."""
         ledger, numbers = self.ledger, np.arange(n_first)
         ledger.solve(numbers, position, position, self._effort(numbers))
         margins = ledger.verdicts["margin"][:n_first]
-        if margins.min() < 0 and self.use_double_precision(n_first, ledger.top, n_first):
+        if margins.min() < 0 and self.switch_to_double_precision(ledger.top, n_first):
             ledger.solve(numbers, position, position, THOROUGH)
         return margins
 
-    def n_unsafe(self, n_first: int, position: int) -> int:
-        """Return how many of the first scenarios fail at `position` itself."""
-        numbers = (self.ledger.safe_to[:n_first] < position).nonzero()[0]
-        self.ledger.solve(numbers, position, position, self._effort(numbers))
-        self._note(numbers, position, position)
-        return int(np.count_nonzero(self.ledger.verdicts["margin"][numbers] < 0))
-
     def try_stretch(self, n_first: int, high: int, *, retry_all: bool = False) -> None:
-        """Have the unproven among the first scenarios solved from the front to `high`.
-
-        One that has failed is left out until enough is cut off the stretch on which it did.
-        """
-        ledger, low, width = self.ledger, self.ledger.front, self.width
-        numbers = (ledger.safe_to[:n_first] < high).nonzero()[0]
-        if not retry_all:
-            cut = 2 * self._looseness * abs(low - self._low[numbers])
-            cut += 3 * np.maximum(self._high[numbers] - high, 0)
-            depth = -self._margin[numbers] * (width / (self.deviation + 1e-100))
-            numbers = numbers[np.minimum(depth, _DEEPEST * width) <= cut]
-        ledger.prove(numbers, high, self._effort(numbers))
-        self.n_solved += len(numbers)
-        self._note(numbers, low, high)
+        """Have those of the first scenarios solved up to `high` that are unproven and may pass."""
+        ledger, low = self.ledger, self.ledger.front
+        per_pu = 0.0 if retry_all else self.width / (_OPTIMISM * self.deviation + 1e-100)
+        count = _choose(
+            self._latest,
+            ledger.safe_to[:n_first],
+            low,
+            high,
+            self._looseness,
+            per_pu,
+            self._numbers,
+        )
+        ledger.prove(numbers := self._numbers[:count], high, self._effort(numbers))
+        self.n_solved += count
+        self._learn(*_keep(self._latest, ledger.verdicts["margin"], numbers, low, high))
 
     def try_both_ways(self, other: "Estimates", numbers: Ints, high: int, other_high: int) -> int:
         """Have scenarios solved for this walk and the opposite one. Return how many are safe."""
-        effort = self._effort(numbers)
-        safe = self.ledger.prove_both_ways(other.ledger, numbers, high, other_high, effort)
-        margins = self.ledger.verdicts["margin"][safe].astype("f4")
-        self._low[safe], self._high[safe], self._margin[safe] = -other_high, high, margins
-        other._low[safe], other._high[safe], other._margin[safe] = -high, other_high, margins
+        ledger = self.ledger
+        safe = ledger.prove_both_ways(
+            other.ledger, numbers, high, other_high, self._effort(numbers)
+        )
+        _keep(self._latest, ledger.verdicts["margin"], safe, -other_high, high)
+        _keep(other._latest, ledger.verdicts["margin"], safe, -high, other_high)
         return len(safe)
 
-    def _note(self, numbers: Ints, low: int, high: int) -> None:
-        """Keep the new margins on a stretch, and learn from how they have changed."""
-        old, new = self._margin[numbers], self.ledger.verdicts["margin"][numbers]
-        is_known = (old != 0) & (np.minimum(old, new) > -1)
-        if count := len(again := numbers[is_known]):
-            gain = (new - old)[is_known].sum() / count
-            later, sooner = (low - self._low[again]).sum(), (self._high[again] - high).sum()
-            self._learn(count, gain, later / count, sooner / count)
-        self._low[numbers], self._high[numbers], self._margin[numbers] = low, high, new.astype("f4")
-
     def _learn(self, count: int, gain: float, later: float, sooner: float) -> None:
-        """Learn from `count` margins whose stretches began `later` and ended `sooner`."""
-        ticks, width = sooner + self._looseness * later, self.width
-        is_clear = abs(gain) > self.deviation / 8 or abs(ticks) > width / 8
-        if later > max(abs(sooner), width / 2):
+        """Learn from the mean `gain` on stretches that began `later` and ended `sooner`."""
+        ticks = sooner + self._looseness * later
+        if later > max(abs(sooner), self.width / 2):
             looseness = (gain / self.slope - sooner) / later
             self._looseness = min(max(looseness, _LEAST_LOOSENESS), _MOST_LOOSENESS)
-        elif is_clear and gain * ticks > 0 and abs(sooner) > abs(later):
-            self.slope = (gain / ticks * count + self.slope * 2) / (count + 2)
+        elif gain * ticks > 0 and abs(sooner) > abs(later):  # the old slope counts as two margins
+            self.slope = (count * gain / ticks + 2 * self.slope) / (count + 2)
 
-    def reach(self, n_first: int, n_unproven: int, low: int) -> int:
-        """Return about how far a stretch from `low` can go with `n_unproven` of the first."""
-        ledger, rank = self.ledger, min(max(n_unproven, 0), n_first - 1)
-        ends = self._high[:n_first] + self._looseness * (low - self._low[:n_first])
-        ends += self._margin[:n_first] * (1 / self.slope)
-        ends = np.maximum(ends, ledger.safe_to[:n_first]).astype("f4")
+    def reach(self, n_first: int, n_unproven: int) -> int:
+        """Return about how far the next stretch can go, leaving `n_unproven` of the first."""
+        ledger, ends, rank = self.ledger, self._ends[:n_first], min(max(n_unproven, 0), n_first - 1)
+        _estimate_ends(
+            self._latest, ledger.safe_to, ledger.front, self._looseness, 1 / self.slope, ends
+        )
         ends.partition(rank)
         return int(min(ends[rank], ledger.top))
 
-    def use_double_precision(self, n_first: int, position: int, allowed: int) -> bool:
-        """Turn to double precision, if that may prove many more at `position`. Say if it did."""
-        ledger = self.ledger
-        is_open = ledger.verdicts["is_open"][:n_first] & (ledger.safe_to[:n_first] < position)
-        if self._is_thorough or np.count_nonzero(is_open) <= _OPEN_SHARE * allowed:
+    def switch_to_double_precision(self, position: int, n_failures: int) -> bool:
+        """Switch if that may mend many of `n_failures` at `position`, and say whether it did."""
+        is_open = self.ledger.verdicts["is_open"] & (self.ledger.safe_to < position)
+        if self._is_thorough or np.count_nonzero(is_open) <= _OPEN_SHARE * n_failures:
             return False
-        self._is_thorough, self._margin[:n_first][is_open] = True, 0
+        self._is_thorough = True
         return True
+
+
+@kernel
+def _choose(
+    latest: Floats, safe_to: Ints, low: int, high: int, looseness: float, ticks_per_pu: float,
+    out: Ints,
+) -> int:  # fmt: skip
+    """Write to `out` the unproven scenarios that may pass this stretch, and return how many."""
+    count = 0
+    for number in range(len(safe_to)):
+        if safe_to[number] < high:
+            cut = looseness * abs(low - latest[number, 0]) + larger(latest[number, 1] - high, 0.0)
+            out[count] = number
+            count += latest[number, 2] * ticks_per_pu + cut >= 0
+    return count
+
+
+@kernel
+def _keep(
+    latest: Floats, margins: Floats, numbers: Ints, low: int, high: int
+) -> tuple[int, float, float, float]:
+    """Keep the margins on a stretch, and return what `Estimates._learn` takes."""
+    count, gain, later, sooner = 0, 0.0, 0.0, 0.0
+    for index in range(len(numbers)):
+        number = numbers[index]
+        old, new = latest[number, 2], margins[number]
+        if old != 0 and smaller(old, new) > -1:  # below −1, the flow has no solution
+            count, gain = count + 1, gain + new - old
+            later, sooner = later + low - latest[number, 0], sooner + latest[number, 1] - high
+        latest[number, 0], latest[number, 1], latest[number, 2] = low, high, new
+    share = 1 / larger(count, 1)
+    return count, share * gain, share * later, share * sooner
+
+
+@kernel
+def _estimate_ends(
+    latest: Floats, safe_to: Ints, low: int, looseness: float, ticks_per_pu: float, out: Floats
+) -> None:
+    """Write to `out` the end of the stretch from `low` on which each margin would be 0."""
+    for number in range(len(out)):
+        gain = looseness * (low - latest[number, 0]) + latest[number, 2] * ticks_per_pu
+        out[number] = larger(latest[number, 1] + gain, safe_to[number])

@@ -52,15 +52,15 @@ class Ledger:
     def prove_both_ways(
         self, other: "Ledger", numbers: Ints, high: int, other_high: int, effort: int
     ) -> Ints:
-        """Do so for two walks in opposite directions from one start. Return the safe scenarios."""
-        self.solve(numbers, -other_high, high, effort)
+        """Do so at once for the opposite walk from the same start. Return the safe scenarios."""
+        self.solve(numbers, -max(other_high, other.front), max(high, self.front), effort)
         safe: Ints = numbers[self.verdicts["margin"][numbers] >= 0]
         self.safe_to[safe], other.safe_to[safe] = high, other_high
         return safe
 
-    def n_unproven(self, high: int) -> int:
-        """Return how many scenarios are not proven safe from the front to `high`."""
-        return int(np.count_nonzero(self.safe_to < high))
+    def n_unproven(self, high: int, n_first: int | None = None) -> int:
+        """Return how many scenarios, or how many of the first, are not proven up to `high`."""
+        return int(np.count_nonzero(self.safe_to[:n_first] < high))
 
     def passes(self, high: int) -> bool:
         """Move on to `high` if at most `allowed` scenarios are unproven, and say whether it did."""
@@ -71,7 +71,7 @@ class Ledger:
 
     def passes_quick_test(self, high: int) -> bool:
         """Move on to `high` if all of the first `n_quick` are proven, and say whether it did."""
-        if np.count_nonzero(self.safe_to[: self.n_quick] >= high) < self.n_quick:
+        if self.n_quick > self.n_scenarios or self.n_unproven(high, self.n_quick):
             return False
         # This test shows that the risk is at most ε, and no more than that.
         self.passed, self.most_unproven = high, self.allowed

@@ -1,87 +1,81 @@
 """The walk along the sizes, from a start until too many scenarios are unsafe.
 
-It passes a stretch only if all but `allowed` scenarios are proven safe on the whole of it, or all
-of the first `n_quick` are. That alone makes the certificate. Which stretches it tries, and which
-scenarios it solves on them, is guesswork. A wrong guess can only cost time, or shorten the walk.
+It only proposes stretches, and the ledger decides which of them pass. A wrong guess can therefore
+cost time or shorten the walk, but cannot make the certificate false.
 """
 
 import numpy as np
 
 from pp_netsafe.common.arrays import Records
 from pp_netsafe.utility.certificate.estimates import Estimates
-from pp_netsafe.utility.certificate.guesses import SCOUTS, Course, Stretch, guess_end, scout
+from pp_netsafe.utility.certificate.guesses import SCOUT_EVERY, Course, guess_end, scout
 from pp_netsafe.utility.certificate.ledger import Ledger
 
-# Where the risk stays near its limit, only short stretches pass. The walk then ends after so many
-# of them, or after it has solved the sample so many times over.
+# Where the risk stays near its limit, only short stretches pass. To bound the time, the walk then
+# ends after so many of them, or after it has solved the sample so many times over.
 _MOST_STRETCHES, _MOST_PASSES = 400, 24
-_QUICK_STRETCHES, _QUICK_GAP = 6, 2.5  # the second in widths, short of the guessed end
-_TRIAL, _WORTH_SHARING = 64, 0.5  # one pass for two walks must prove this share of so many
+# The quick test saves a tenth of the work where one end binds, half of that by trying more than
+# one stretch. It stops so many widths short of the guessed end, where none of its scenarios fails.
+_QUICK_STRETCHES, _QUICK_GAP = 6, 2.5
+# One pass for two walks saves 6 % of their work, if it proves at least half of so many on trial.
+_TRIAL = 64
 
 
 class Walk:
-    """Chooses the stretches that a `ledger` tries. It is made with the quick test done."""
+    """Proposes stretches to a `ledger`. It is made with the quick test done and its end guessed."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._estimates = ledger, Estimates(ledger)
-        self._risk = (max(ledger.allowed, 0) + 1) / ledger.n_scenarios
-        guess = guess_end(self._estimates, self._risk)
-        if guess < ledger.top and 4 * ledger.n_quick < ledger.n_scenarios:
+        guess = guess_end(self._estimates)
+        if guess < ledger.top and 4 * ledger.n_quick < ledger.n_scenarios:  # else it saves little
             self._quick_test(guess - round(_QUICK_GAP * self._estimates.width) - 1)
-        self._guess = scout(self._estimates, guess, self._risk)
+        self._guess = scout(self._estimates, guess)
 
     def _quick_test(self, goal: int) -> None:
         """Pass what the first few scenarios all pass, up to `goal` or not far short of it.
 
         A proof over a long stretch is less sharp, so this leaves the whole sample a short one.
         """
-        ledger, estimates, n_quick = self._ledger, self._estimates, self._ledger.n_quick
-        high, slope, back = goal, estimates.slope, 1
+        ledger, estimates, high = self._ledger, self._estimates, goal
         for _ in range(_QUICK_STRETCHES):
-            if high <= (low := ledger.front):
-                break
-            estimates.try_stretch(n_quick, high)
-            if not ledger.passes_quick_test(high):
-                aim = (
-                    min(estimates.reach(n_quick, 0, low), high) - round(back * estimates.width) - 1
-                )
-                high, back = max(aim, (low + high) // 2), 3 * back
-                continue
-            back = 1
-            if high < goal:
-                high = min(estimates.reach(n_quick, 0, high) - round(estimates.width), goal)
-            if high - ledger.passed < 2 * estimates.width:
-                break
-        estimates.slope = slope  # the one near the end
+            if high <= ledger.front:
+                return
+            estimates.try_stretch(ledger.n_quick, high)
+            if (has_passed := ledger.passes_quick_test(high)) and high == goal:
+                return
+            aim = estimates.reach(ledger.n_quick, 0) - round(estimates.width)
+            if not has_passed:
+                high = max(min(aim, high - 1), (ledger.front + high) // 2)
+            elif (high := min(aim, goal)) - ledger.front < 2 * estimates.width:
+                return
 
     def share_first_pass(self, other: "Walk") -> None:
         """Prove scenarios safe between the guessed ends of this walk and the opposite one."""
-        numbers, ends = np.arange(SCOUTS, self._ledger.n_scenarios), (self._guess, other._guess)
-        for some in (numbers[:_TRIAL], numbers[_TRIAL:]):
-            n_safe = self._estimates.try_both_ways(other._estimates, some, *ends)
-            if n_safe < _WORTH_SHARING * _TRIAL:
-                return
+        n_scenarios, ends = self._ledger.n_scenarios, (self._guess, other._guess)
+        numbers = np.arange(n_scenarios // SCOUT_EVERY, n_scenarios)
+        if 2 * self._estimates.try_both_ways(other._estimates, numbers[:_TRIAL], *ends) >= _TRIAL:
+            self._estimates.try_both_ways(other._estimates, numbers[_TRIAL:], *ends)
 
     def advance(self) -> None:
-        """Walk on the whole sample, until a very short stretch fails."""
-        ledger, estimates, n_scenarios = self._ledger, self._estimates, self._ledger.n_scenarios
-        course, high, retried_at = Course(estimates), self._guess, -np.inf
+        """Walk on the whole sample, until the shortest stretch fails with no scenario left out."""
+        ledger, estimates = self._ledger, self._estimates
+        course, high = Course(estimates), self._guess
         for _ in range(_MOST_STRETCHES):
             low, has_started = ledger.front, ledger.passed >= ledger.start
-            is_last = high - ledger.passed <= (estimates.finest if has_started else 1)
-            if retry_all := is_last and low - retried_at > 8 * estimates.finest:
-                retried_at = low
-            estimates.try_stretch(n_scenarios, high, retry_all=retry_all)
-            if not ledger.passes(high) and is_last:
-                if estimates.use_double_precision(n_scenarios, high, ledger.allowed):
-                    course = Course(estimates)
-                    continue
+            is_shortest = high - low <= (course.shortest if has_started else 0)
+            estimates.try_stretch(ledger.n_scenarios, high, retry_all=is_shortest)
+            if not ledger.passes(high) and is_shortest:
+                if not estimates.switch_to_double_precision(high, ledger.allowed):
+                    return
+                course = Course(estimates)
+                continue
+            if (
+                ledger.passed == ledger.top
+                or estimates.n_solved > _MOST_PASSES * ledger.n_scenarios
+            ):
                 return
-            if ledger.passed == ledger.top or estimates.n_solved > _MOST_PASSES * n_scenarios:
-                return
-            high = course.after(Stretch(low, high, ledger.n_unproven(high)))
-            if high > self._guess:
-                high = self._guess = max(scout(estimates, high, 1.3 * self._risk), ledger.front + 1)
+            if (high := course.after(low, high)) > self._guess:
+                high = self._guess = max(scout(estimates, high), ledger.front + 1)
 
     def stopped_by(self) -> Records:
         """Return the verdicts on the scenarios that ended the walk, or none if it went to the end.
