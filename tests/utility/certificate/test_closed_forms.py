@@ -81,6 +81,7 @@ def bounds(problem, n_steps, **options):
     ]
 
 
+@pytest.mark.slow
 def test_the_true_risk_exceeds_epsilon_as_rarely_as_beta_allows():
     problem = Exact()
     risks = np.array([problem.risk(found.u_max) for found in bounds(problem, 600, beta=0.1)])
@@ -95,7 +96,7 @@ def test_over_many_seeds_the_bound_is_safe_and_tight(epsilon):
         for seed in range(40)
     ]
     risks = np.array([problem.risk(one.u_max) for one in found])
-    assert (risks > epsilon).sum() <= 1
+    assert (risks > epsilon).sum() <= stats.binom.ppf(0.999, len(risks), 0.001)  # β for each seed
     assert 0.68 * epsilon < risks.mean() < epsilon
     assert {(one.status, one.u_min, str(one.binding_max)) for one in found} == {
         ("bounded", -1, "min_vm_pu at bus 1")

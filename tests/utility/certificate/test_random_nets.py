@@ -23,12 +23,14 @@ def assert_honest(found):
         assert found.get("beyond", 1) > 0.2 * EPSILON
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
 def test_every_command_in_the_set_keeps_the_promise(seed):
     assert_honest(RandomCase(seed).findings())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [GeneratorCase, ThreePhaseCase])
 @settings(max_examples=12)
 @given(st.integers(0, 10**6))
@@ -36,6 +38,7 @@ def test_it_does_so_on_the_nodal_solver_too(kind, seed):
     assert_honest(kind(seed).findings())
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 10**6))
 def test_so_does_every_command_in_the_papers_set(seed):

@@ -21,7 +21,7 @@ from scipy import stats
 import pp_netsafe as ns
 from pp_netsafe.grid import ROUGH, SHARP, THOROUGH
 from pp_netsafe.grid.feeder import solve
-from pp_netsafe.simd import random
+from pp_netsafe.simd import random, threads
 from pp_netsafe.simd.compiled import LANES, lane_records
 from pp_netsafe.simd.lanes import load, store
 from pp_netsafe.utility.certificate.confidence import allowed_failures
@@ -61,6 +61,7 @@ def stressed(seed):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6))
 def test_the_bound_is_that_of_solving_every_scenario_in_full(seed):
@@ -89,6 +90,7 @@ def test_the_bound_is_that_of_solving_every_scenario_in_full(seed):
         assert end == way or n_unsafe(np.clip(end + way * 0.01, -1, 1)) > 0.7 * fewest
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sampled_from([ROUGH, SHARP, THOROUGH]))
 def test_a_scenario_proven_safe_on_a_stretch_is_safe_at_every_command_in_it(seed, effort):
@@ -151,14 +153,20 @@ def test_a_limit_that_the_source_only_just_meets_costs_nothing_and_one_it_breaks
     assert (bound(1.03).status, bound(1.0299).status) == ("bounded", "infeasible")
 
 
-def test_the_bound_does_not_depend_on_the_thread_count():
-    net, threads, found = reference_net(), numba.get_num_threads(), []
-    for count in (1, numba.config.NUMBA_NUM_THREADS):
-        numba.set_num_threads(count)
+def test_the_bound_does_not_depend_on_the_thread_count(monkeypatch):
+    net, found, used, worker = reference_net(), [], set(), ScenarioFlows.worker
+
+    def noting(flows, thread, **options):
+        used.add(thread)
+        return worker(flows, thread, **options)
+
+    monkeypatch.setattr(ScenarioFlows, "worker", noting)
+    for count in (1, 3):  # whatever number of cores this machine has
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         for limits in (VOLTAGE_ONLY, ns.Limits(0.95, 1.0 + 1e-9, 100), ns.Limits(0.99, 1.001, 100)):
             utility = ns.Utility(net, peak_loads(net), limits=limits, epsilon=0.01)
             found.append(utility.bound(reading_of(net, share=0.55), REPORT))
-    numba.set_num_threads(threads)
+        assert (len(used) > 1) == (count > 1)
     assert found[:3] == found[3:]
     assert [one.status for one in found[:3]] == ["bounded", "bounded", "infeasible"]
 
