@@ -24,10 +24,13 @@ from pp_netsafe.utility.certificate.search import Walk
 from pp_netsafe.utility.certificate.start import starting_ticks, top_tick
 from pp_netsafe.utility.sampling import Scenarios
 
-# The share of beta and the multiple of the default sample: for the first starting command, and for
-# the second if the first fails.
+# The share of beta and the multiple of the default sample: for the first start, and for the second
+# if the first fails. The first nearly always decides, so it gets most of beta. The second saves
+# about one step in a hundred from being infeasible, and its larger sample makes up for its share.
 _ATTEMPTS = ((0.9, 1), (0.1, 2))
-_QUICK_SHARE = 0.05  # of a walk's beta, for the test that a few scenarios pass without a failure
+# Of a walk's beta, for the test that a few scenarios pass without a failure. Their number grows
+# only with the logarithm of this share, and the whole sample's test hardly misses it.
+_QUICK_SHARE = 0.05
 
 
 @dataclass(frozen=True)

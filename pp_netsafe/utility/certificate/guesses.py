@@ -30,6 +30,7 @@ def guess_end(estimates: Estimates) -> int:
         mean, estimates.deviation = moments(margins)
         return mean - n_deviations * estimates.deviation
 
+    # The secant begins with a step outwards from a safe position, or back from an unsafe one.
     before = float(0 if ledger.start == -top else ledger.start)
     value_before = quantile(before)
     position = before + (top / 16 if value_before > 0 and before < 0.9 * top else -top / 8)
@@ -47,9 +48,9 @@ def scout(estimates: Estimates, guess: int) -> int:
     """Return the guess, moved until the right share of scouts is unproven up to it."""
     ledger, low = estimates.ledger, estimates.ledger.front
     n_scouts, n_allowed = ledger.n_scenarios // SCOUT_EVERY, (ledger.allowed + 1) / SCOUT_EVERY
-    if n_allowed < 1:  # too few would fail to tell anything
+    if n_allowed < 3:  # so few failures are mostly chance
         return guess
-    for _ in range(_MOST_LOOKS):
+    for look in range(_MOST_LOOKS):
         estimates.try_stretch(n_scouts, guess)
         ratio = (ledger.n_unproven(guess, n_scouts) + 0.5) / n_allowed
         is_far = ratio >= _FAR
@@ -58,10 +59,9 @@ def scout(estimates: Estimates, guess: int) -> int:
         aim = estimates.reach(n_scouts, round(_BEYOND * n_allowed))
         if is_far:  # the stretch at most halves
             guess = min(max(aim, (low + guess) // 2), guess - 1)
-        else:  # or about doubles
-            guess = min(
-                max(aim, guess + 1), 2 * guess - low + round(estimates.width) + 1, ledger.top
-            )
+        else:  # it at most doubles, and grows ever faster if the estimates see no room
+            most = min(2 * guess - low + round(estimates.width) + 1, ledger.top)
+            guess = min(max(aim, guess + 4**look), most)
         if _SHORT / 2 < ratio < 1.5 * _FAR:  # a small correction needs no second look
             break
     return guess
@@ -73,12 +73,12 @@ class Course:
     def __init__(self, estimates: Estimates) -> None:
         self._estimates, self._ledger = estimates, estimates.ledger
         self._n_passes = 0  # in a row
-        self._failed: tuple[int, int] | None = None  # the last stretch that did, if it is ahead
-        self._furthest = self._ledger.start
+        self._failed: tuple[int, int] | None = None  # the latest failed stretch, while it is ahead
+        self._furthest = self._ledger.start  # the end of any stretch tried
 
     @property
     def shortest(self) -> int:
-        """The ticks of the shortest stretch. Finer ones take more work, and gain 0.3 % at most."""
+        """The ticks of the shortest stretch. Single ticks widen the sets by only 0.3 %."""
         return max(int(self._estimates.width / 32), 1)
 
     def after(self, low: int, high: int) -> int:
@@ -89,8 +89,7 @@ class Course:
             self._failed, self._n_passes = (low, high), 0
         else:
             self._n_passes += 1
-            if self._failed and self._failed[1] <= front:
-                self._failed = None
+            self._failed = self._failed if self._failed and front < self._failed[1] else None
         aim = self._estimates.reach(ledger.n_scenarios, ledger.allowed)
         if aim - front > width:  # a long stretch that only just fails is wasted
             aim -= round(width / 8)
@@ -98,7 +97,7 @@ class Course:
         most = self._furthest if front < self._furthest else ledger.top
         if self._failed:
             began, most = self._failed
-            # Once the walk has come far, the failure may be due to the length of that stretch.
+            # A failure is trusted only near where its stretch began: its length may be the cause.
             if front - began <= max(width / 2, most - front):
                 return self._short_of(most, aim)
         # Where the estimates keep falling short, the least step doubles with each pass.

@@ -1,4 +1,4 @@
-"""The record of a walk's proofs. The certificate rests on this file, and on no guess.
+"""The record of a walk's proofs. It alone marks scenarios as safe, and moves the walk on.
 
 Sizes lie on a grid of ticks, and a *position* is `direction · tick`, so that a walk always goes up.
 A *stretch* is all sizes between two positions.
@@ -41,8 +41,8 @@ class Ledger:
     def solve(self, numbers: Ints, low: float, high: float, effort: int) -> None:
         """Renew the `verdicts` of scenarios on any stretch. This marks none as safe."""
         if len(numbers):
-            ends = sorted((self.direction * low / self.top, self.direction * high / self.top))
-            self._flows.judge(self._sample, numbers, ends[0], ends[1], effort, self.verdicts)
+            ends = self.direction * low / self.top, self.direction * high / self.top
+            self._flows.judge(self._sample, numbers, min(ends), max(ends), effort, self.verdicts)
 
     def prove(self, numbers: Ints, high: int, effort: int) -> None:
         """Solve scenarios from the front to `high`, and mark those that are safe on all of it."""
@@ -66,7 +66,8 @@ class Ledger:
         """Move on to `high` if at most `allowed` scenarios are unproven, and say whether it did."""
         if (n_unproven := self.n_unproven(high)) > self.allowed:
             return False
-        self.passed, self.most_unproven = high, max(self.most_unproven, n_unproven)
+        self.passed = max(self.passed, high)
+        self.most_unproven = max(self.most_unproven, n_unproven)
         return True
 
     def passes_quick_test(self, high: int) -> bool:
@@ -74,5 +75,5 @@ class Ledger:
         if self.n_quick > self.n_scenarios or self.n_unproven(high, self.n_quick):
             return False
         # This test shows that the risk is at most ε, and no more than that.
-        self.passed, self.most_unproven = high, self.allowed
+        self.passed, self.most_unproven = max(self.passed, high), self.allowed
         return True

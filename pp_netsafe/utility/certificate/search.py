@@ -15,14 +15,14 @@ from pp_netsafe.utility.certificate.ledger import Ledger
 # ends after so many of them, or after it has solved the sample so many times over.
 _MOST_STRETCHES, _MOST_PASSES = 400, 24
 # The quick test saves a tenth of the work where one end binds, half of that by trying more than
-# one stretch. It stops so many widths short of the guessed end, where none of its scenarios fails.
+# one stretch. It aims so many widths short of the guessed end, where hardly a scenario fails.
 _QUICK_STRETCHES, _QUICK_GAP = 6, 2.5
 # One pass for two walks saves 6 % of their work, if it proves at least half of so many on trial.
 _TRIAL = 64
 
 
 class Walk:
-    """Proposes stretches to a `ledger`. It is made with the quick test done and its end guessed."""
+    """Proposes stretches to a `ledger`. Making one guesses its end and runs the quick test."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._estimates = ledger, Estimates(ledger)
@@ -58,21 +58,18 @@ class Walk:
 
     def advance(self) -> None:
         """Walk on the whole sample, until the shortest stretch fails with no scenario left out."""
-        ledger, estimates = self._ledger, self._estimates
+        ledger, estimates, n_scenarios = self._ledger, self._estimates, self._ledger.n_scenarios
         course, high = Course(estimates), self._guess
         for _ in range(_MOST_STRETCHES):
             low, has_started = ledger.front, ledger.passed >= ledger.start
             is_shortest = high - low <= (course.shortest if has_started else 0)
-            estimates.try_stretch(ledger.n_scenarios, high, retry_all=is_shortest)
+            estimates.try_stretch(n_scenarios, high, retry_all=is_shortest)
             if not ledger.passes(high) and is_shortest:
                 if not estimates.switch_to_double_precision(high, ledger.allowed):
                     return
                 course = Course(estimates)
                 continue
-            if (
-                ledger.passed == ledger.top
-                or estimates.n_solved > _MOST_PASSES * ledger.n_scenarios
-            ):
+            if ledger.passed == ledger.top or estimates.n_solved > _MOST_PASSES * n_scenarios:
                 return
             if (high := course.after(low, high)) > self._guess:
                 high = self._guess = max(scout(estimates, high), ledger.front + 1)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.common.arrays import Floats, Ints, Records
 from pp_netsafe.grid import SHARP
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
 from pp_netsafe.utility.sampling import Scenarios
 
-# Pilot scenarios at ε = 0.05, and more as 1/ε below that. A size with a risk of ε shows a failure
-# among the first number four times in five. The others expect 13 and 77 failures there.
+# Pilot scenarios at ε = 0.05, and more as 1/ε below that. At a size with a risk of ε, a glance sees
+# a failure four times in five, and the two searches see about 13 and 77.
 _GLANCE, _FIRST_SEARCH, _SECOND_SEARCH = 32, 256, 1536
 _COARSE = 64  # scenarios at each of nine sizes, which only pick where a search begins
 _CLEAR = 3.0  # deviations by which the mean margin is above 0. At 4, two ends take 5 % more work.
-_MOST_CLIMBS = 6  # each a glance. Without the climb, two binding ends take 7 % more work.
+_MOST_CLIMBS = 6  # of 1/8 at most, so within ±1. Without them, two ends take 7 % more work.
 
 
 def top_tick(n_parts: int) -> int:
@@ -38,7 +38,8 @@ def starting_ticks(flows: ScenarioFlows, keys: Ints, epsilon: float) -> Iterator
     The first is an end of the range if one looks safe, which leaves one walk in place of two. Else
     it is a clearly safe size near 0, or else the least risky one.
     """
-    pilot, top, scale = flows.scenarios(keys), top_tick(flows.n_devices), max(0.05 / epsilon, 1)
+    pilot, top = flows.scenarios(keys), top_tick(flows.n_devices)
+    scale = max(0.05 / epsilon, 1)
     tick, risk = _clearly_safe_tick(flows, pilot, round(scale * _GLANCE), top), 0.0
     if tick is None:
         tick, risk = _least_risky_tick(flows, pilot, round(scale * _FIRST_SEARCH), top)
@@ -48,12 +49,19 @@ def starting_ticks(flows: ScenarioFlows, keys: Ints, epsilon: float) -> Iterator
         yield _least_risky_tick(flows, pilot, round(scale * _SECOND_SEARCH), top)[0]
 
 
+def _look(flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, size: float) -> Records:
+    """Return the verdicts, in double precision only if a quarter of the failures may need it."""
+    found = flows.at(pilot, n_scenarios, size, SHARP)
+    needs_more = np.count_nonzero(found["is_open"]) > 1 + np.count_nonzero(found["margin"] < 0) / 4
+    return flows.at(pilot, n_scenarios, size) if needs_more else found
+
+
 def _clearly_safe_tick(
     flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, top: int
 ) -> int | None:
     """Return an end at which no scenario fails, or a tick from a short climb up the margins."""
     for end in (-1, 1):
-        if flows.at(pilot, n_scenarios, float(end))["margin"].min() >= 0:
+        if _look(flows, pilot, n_scenarios, float(end))["margin"].min() >= 0:
             return end * top
 
     def clearance(tick: int) -> tuple[float, int]:
@@ -87,18 +95,16 @@ class _Score(NamedTuple):
 def _least_risky_tick(
     flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, top: int
 ) -> tuple[int, float]:
-    """Return the tick at which the fewest of `n_scenarios` scenarios are unsafe, and their share.
+    """Return the tick at which the fewest of `n_scenarios` are unsafe, and their share.
 
     Among equals it is the one that breaks the limits least. If that leaves a tie, it is the end of
     the range that eases them, or 0 if the size makes no difference.
     """
 
-    def score(tick: int, n_scenarios: int) -> _Score:
-        found = flows.at(pilot, n_scenarios, tick / top)
-        margin, violation = found["margin"], found["violation"].sum() / n_scenarios
-        return _Score(
-            int(np.count_nonzero(margin < 0)), violation, -margin.sum() / n_scenarios, tick
-        )
+    def score(tick: int, n_first: int = n_scenarios) -> _Score:
+        found = _look(flows, pilot, n_first, tick / top)
+        margin, violation = found["margin"], found["violation"].sum() / n_first
+        return _Score(int(np.count_nonzero(margin < 0)), violation, -margin.sum() / n_first, tick)
 
     stride = top // 4
     coarse = [score(tick, _COARSE) for tick in range(-top, top + 1, stride)]
@@ -107,16 +113,14 @@ def _least_risky_tick(
     # which says nothing if an input is lost.
     if min(one.lack_of_margin for one in coarse) > 1 and (end := flows.easing_end()):
         return end * top, 1.0
-    best, easing = score(min(coarse).tick, n_scenarios), 0 if worse.matches(better) else better.tick
+    best, easing = score(min(coarse).tick), 0 if worse.matches(better) else better.tick
     while stride := stride // 2:
-        near = [
-            score(t, n_scenarios) for t in (best.tick - stride, best.tick + stride) if abs(t) <= top
-        ]
+        near = [score(t) for t in (best.tick - stride, best.tick + stride) if abs(t) <= top]
         best = min(best, *near)
-        # Stop where the neighbours differ by a scenario or so, which saves a sixth of the work.
+        # Neighbours within a scenario or so tell no more. Going on adds 16 % to an infeasible step.
         is_level = max(near).n_unsafe <= best.n_unsafe + 1 + n_scenarios // 1000
         if best.n_unsafe < n_scenarios // 2 and is_level:
             break
-    if best.tick != easing and (other := score(easing, n_scenarios)).matches(best):
+    if best.tick != easing and (other := score(easing)).matches(best):
         best = other
     return best.tick, best.n_unsafe / n_scenarios
