@@ -23,7 +23,7 @@ class UnsupportedElementError(InputError):
 
 
 class NetSafeWarning(UserWarning):
-    """The work goes on, but something that the promise rests on is in doubt."""
+    """The work goes on, but something that the promise rests on may not hold."""
 
 
 def listed(items: Iterable[object], most: int = 6) -> str:

@@ -95,7 +95,8 @@ class _Test:
         """Return the limit that scenarios break more often past `passed` than at it."""
         sample = self.fresh()
         before, after = (self._flows.at(sample, _BATCH, size) for size in (passed, failed))
-        return self._flows.binding(after[before["margin"] >= 0], after)
+        turned = (before["margin"] >= 0) & (after["margin"] < 0)
+        return self._flows.binding(after[turned] if turned.any() else after)
 
 
 def chernoff_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) -> Certificate:

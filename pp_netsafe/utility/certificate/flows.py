@@ -123,9 +123,7 @@ class ScenarioFlows:
             return None
         return -1 if self._high.median_mw() > 0 else 1
 
-    def binding(self, *choices: Records) -> int | None:
-        """Return the limit that most unsafe scenarios break, of the first verdicts with any."""
-        for found in choices:
-            if len(broken := found["limit"][found["margin"] < 0]):
-                return int(np.bincount(broken).argmax())
-        return None
+    def binding(self, found: Records) -> int | None:
+        """Return the limit that most unsafe scenarios break among the verdicts `found`."""
+        broken = found["limit"][found["margin"] < 0]
+        return int(np.bincount(broken).argmax()) if len(broken) else None

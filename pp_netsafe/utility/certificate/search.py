@@ -1,96 +1,87 @@
-"""The walk along the commands, from a starting command until too many scenarios are unsafe.
+"""The walk along the sizes, from a start until too many scenarios are unsafe.
 
-It passes a stretch only if all but `allowed` scenarios are proven safe on the whole of it, or all
-of the first `n_quick` are. That alone makes the certificate. Which stretches it tries, and which
-scenarios it solves on them, is guesswork. A wrong guess can only cost time, or shorten the walk.
+It only proposes stretches, and the ledger decides which of them pass. A wrong guess can therefore
+cost time or shorten the walk, but cannot make the certificate false.
 """
 
 import numpy as np
 
-from pp_netsafe.utility.certificate.guesses import SCOUTS, Course, Stretch, guess_end, scout
+from pp_netsafe.common.arrays import Records
+from pp_netsafe.utility.certificate.estimates import Estimates
+from pp_netsafe.utility.certificate.guesses import SCOUT_EVERY, Course, guess_end, scout
 from pp_netsafe.utility.certificate.ledger import Ledger
 
-# Where the risk stays near its limit, only short stretches pass. The walk then ends after so many
-# of them, or after it has solved the sample so many times over.
+# Where the risk stays near its limit, only short stretches pass. To bound the time, the walk then
+# ends after so many of them, or after it has solved the sample so many times over.
 _MOST_STRETCHES, _MOST_PASSES = 400, 24
-_QUICK_STRETCHES, _QUICK_GAP = 6, 2.5  # the second in widths, short of the guessed end
-_TRIAL, _WORTH_SHARING = 64, 0.5  # one pass for two walks must prove this share of so many
+# The quick test saves a tenth of the work where one end binds, half of that by trying more than
+# one stretch. It aims so many widths short of the guessed end, where hardly a scenario fails.
+_QUICK_STRETCHES, _QUICK_GAP = 6, 2.5
+# One pass for two walks saves 6 % of their work, if it proves at least half of so many on trial.
+_TRIAL = 64
 
 
 class Walk:
-    """A walk from the position `start`. Of the whole sample, `allowed` scenarios may be unsafe.
+    """Proposes stretches to a `ledger`. Making one guesses its end and runs the quick test."""
 
-    It is made with the quick test done. `passed` is the furthest position so far, and is below the
-    start if not even that has passed. `most` is the most unproven scenarios of a passed stretch.
-    """
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._estimates = ledger, Estimates(ledger)
+        guess = guess_end(self._estimates)
+        if guess < ledger.top and 4 * ledger.n_quick < ledger.n_scenarios:  # else it saves little
+            self._quick_test(guess - round(_QUICK_GAP * self._estimates.width) - 1)
+        self._guess = scout(self._estimates, guess)
 
-    def __init__(self, ledger: Ledger, start: int, allowed: int, n_quick: int) -> None:
-        self._ledger, self.start, self._allowed = ledger, start, allowed
-        self.passed, self.most = start - 1, 0
-        self._risk = risk = (max(allowed, 0) + 1) / ledger.size
-        guess = guess_end(ledger, start, risk)
-        if guess < ledger.top and 4 * n_quick < ledger.size:
-            self._quick_test(n_quick, guess - round(_QUICK_GAP * ledger.width) - 1)
-        self._guess = scout(ledger, self._low, guess, risk)
-
-    @property
-    def _low(self) -> int:
-        return max(self.passed, self.start)
-
-    def _quick_test(self, size: int, goal: int) -> None:
-        """Pass what the first `size` scenarios all pass, up to `goal` or not far short of it.
+    def _quick_test(self, goal: int) -> None:
+        """Pass what the first few scenarios all pass, up to `goal` or not far short of it.
 
         A proof over a long stretch is less sharp, so this leaves the whole sample a short one.
         """
-        ledger, high, slope, back = self._ledger, goal, self._ledger.slope, 1
+        ledger, estimates, high = self._ledger, self._estimates, goal
         for _ in range(_QUICK_STRETCHES):
-            if high <= (low := self._low):
-                break
-            if ledger.prove(size, low, high):
-                aim = min(ledger.edge(size, 0, low), high) - round(back * ledger.width) - 1
-                high, back = max(aim, (low + high) // 2), 3 * back
-                continue
-            self.passed, self.most, back = high, self._allowed, 1
-            if high < goal:
-                high = min(ledger.edge(size, 0, high) - round(ledger.width), goal)
-            if high - self.passed < 2 * ledger.width:
-                break
-        ledger.slope = slope  # the one near the end
+            if high <= ledger.front:
+                return
+            estimates.try_stretch(ledger.n_quick, high)
+            if (has_passed := ledger.passes_quick_test(high)) and high == goal:
+                return
+            aim = estimates.reach(ledger.n_quick, 0) - round(estimates.width)
+            if not has_passed:
+                high = max(min(aim, high - 1), (ledger.front + high) // 2)
+            elif (high := min(aim, goal)) - ledger.front < 2 * estimates.width:
+                return
 
     def share_first_pass(self, other: "Walk") -> None:
         """Prove scenarios safe between the guessed ends of this walk and the opposite one."""
-        numbers, ends = np.arange(SCOUTS, self._ledger.size), (-other._guess, self._guess)
-        for some in (numbers[:_TRIAL], numbers[_TRIAL:]):
-            if self._ledger.prove_both_ways(other._ledger, some, *ends) < _WORTH_SHARING * _TRIAL:
-                return
+        n_scenarios, ends = self._ledger.n_scenarios, (self._guess, other._guess)
+        numbers = np.arange(n_scenarios // SCOUT_EVERY, n_scenarios)
+        if 2 * self._estimates.try_both_ways(other._estimates, numbers[:_TRIAL], *ends) >= _TRIAL:
+            self._estimates.try_both_ways(other._estimates, numbers[_TRIAL:], *ends)
 
     def advance(self) -> None:
-        """Walk on the whole sample, until a very short stretch fails."""
-        ledger, size, allowed = self._ledger, self._ledger.size, self._allowed
-        course, high, checked = Course(ledger, allowed), self._guess, -np.inf
+        """Walk on the whole sample, until the shortest stretch fails with no scenario left out."""
+        ledger, estimates, n_scenarios = self._ledger, self._estimates, self._ledger.n_scenarios
+        course, high = Course(estimates), self._guess
         for _ in range(_MOST_STRETCHES):
-            low = self._low
-            is_last = high - self.passed <= (ledger.finest if self.passed >= self.start else 1)
-            if doubts := is_last and low - checked > 8 * ledger.finest:
-                checked = low
-            n_unproven = ledger.prove(size, low, high, doubts=doubts)
-            if n_unproven <= allowed:
-                self.passed, self.most = high, max(self.most, n_unproven)
-            elif is_last:
-                if ledger.sharpen(size, high, allowed):
-                    course = Course(ledger, allowed)
-                    continue
+            low, has_started = ledger.front, ledger.passed >= ledger.start
+            is_shortest = high - low <= (course.shortest if has_started else 0)
+            estimates.try_stretch(n_scenarios, high, retry_all=is_shortest)
+            if not ledger.passes(high) and is_shortest:
+                if not estimates.switch_to_double_precision(high, ledger.allowed):
+                    return
+                course = Course(estimates)
+                continue
+            if ledger.passed == ledger.top or estimates.n_solved > _MOST_PASSES * n_scenarios:
                 return
-            if self.passed == ledger.top or ledger.n_solved > _MOST_PASSES * size:
-                return
-            high = course.after(Stretch(low, high, n_unproven))
-            if high > self._guess:
-                high = self._guess = max(
-                    scout(ledger, self._low, high, 1.3 * self._risk), self._low + 1
-                )
+            if (high := course.after(low, high)) > self._guess:
+                high = self._guess = max(scout(estimates, high), ledger.front + 1)
 
-    def binding(self) -> int | None:
-        """Return the limit that the scenarios broke which ended the walk."""
-        if self.passed == self._ledger.top:
-            return None
-        return self._ledger.binding(self.start, self.passed)
+    def stopped_by(self) -> Records:
+        """Return the verdicts on the scenarios that ended the walk, or none if it went to the end.
+
+        These are the ones that turned unsafe on the way, or if there are none, all unsafe ones.
+        """
+        ledger = self._ledger
+        if ledger.passed == ledger.top:
+            return ledger.verdicts[:0]
+        safe_to, is_unsafe = ledger.safe_to, ledger.verdicts["margin"] < 0
+        turned = is_unsafe & (ledger.start <= safe_to) & (safe_to <= ledger.passed)
+        return ledger.verdicts[(turned if turned.any() else is_unsafe).nonzero()[0]]

@@ -1,4 +1,4 @@
-"""Where a walk along the commands starts. Only a pilot sample decides, never the certifying one."""
+"""Where a walk along the sizes starts. Only a pilot sample decides, never the certifying one."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,10 +10,12 @@ from pp_netsafe.grid import SHARP
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
 from pp_netsafe.utility.sampling import Scenarios
 
-_GLANCE = 32  # scenarios that must all be safe for an end of the range to be tried first
-_COARSE = 64  # scenarios at each of the nine commands from which the search begins
-_CLEAR, _MOST_CLIMBS = 3.0, 6  # the first in deviations of the margins
-_SAFE_ENOUGH = 0.25  # times epsilon: the risk of a start that needs no further search
+# Pilot scenarios at ε = 0.05, and more as 1/ε below that. At a size with a risk of ε, a glance sees
+# a failure four times in five, and the two searches see about 13 and 77.
+_GLANCE, _FIRST_SEARCH, _SECOND_SEARCH = 32, 256, 1536
+_COARSE = 64  # scenarios at each of nine sizes, which only pick where a search begins
+_CLEAR = 3.0  # deviations by which the mean margin is above 0. At 4, two ends take 5 % more work.
+_MOST_CLIMBS = 6  # of 1/8 at most, so within ±1. Without them, two ends take 7 % more work.
 
 
 def moments(margins: Floats) -> tuple[float, float]:
@@ -23,59 +25,50 @@ def moments(margins: Floats) -> tuple[float, float]:
 
 
 def starting_ticks(flows: ScenarioFlows, keys: Ints, epsilon: float) -> Iterator[int]:
-    """Yield a tick from which to walk, and if asked again, one from a closer look.
+    """Yield a tick from which to walk, and if asked again, one from a larger pilot.
 
-    The first is an end of the range if one looks safe, or else a command that is clearly safe, or
-    else the least risky. There is no second if that is clearly unsafe.
+    The first is an end of the range if one looks safe, which leaves one walk in place of two. Else
+    it is a clearly safe size near 0, or else the least risky one.
     """
     pilot, top = flows.scenarios(keys), flows.n_ticks
-    size = round(_GLANCE * max(0.05 / epsilon, 1))
-    if (tick := _safe_end(flows, pilot, size, top)) is None:
-        tick = _clear_tick(flows, pilot, size, top, _SAFE_ENOUGH * epsilon)
-    risk = 0.0
+    scale = max(0.05 / epsilon, 1)
+    tick, risk = _clearly_safe_tick(flows, pilot, round(scale * _GLANCE), top), 0.0
     if tick is None:
-        tick, risk = least_risky_tick(flows, pilot, 8 * size, top)
+        tick, risk = _least_risky_tick(flows, pilot, round(scale * _FIRST_SEARCH), top)
     yield tick
+    # Above 2ε, a second start saved no step, and made infeasible ones take 70 % more work.
     if risk <= 2 * epsilon:
-        yield least_risky_tick(flows, pilot, 48 * size, top)[0]
+        yield _least_risky_tick(flows, pilot, round(scale * _SECOND_SEARCH), top)[0]
 
 
-def _safe_end(flows: ScenarioFlows, pilot: Scenarios, size: int, top: int) -> int | None:
-    is_safe = (end for end in (-1, 1) if _look(flows, pilot, size, end)["margin"].min() >= 0)
-    return next((end * top for end in is_safe), None)
+def _look(flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, size: float) -> Records:
+    """Return the verdicts, in double precision only if a quarter of the failures may need it."""
+    found = flows.at(pilot, n_scenarios, size, SHARP)
+    needs_more = np.count_nonzero(found["is_open"]) > 1 + np.count_nonzero(found["margin"] < 0) / 4
+    return flows.at(pilot, n_scenarios, size) if needs_more else found
 
 
-def _look(flows: ScenarioFlows, pilot: Scenarios, size: int, command: float) -> Records:
-    """Return the pilot's verdicts, in double precision only where many turn on that."""
-    found = flows.at(pilot, size, float(command), SHARP)
-    n_open = np.count_nonzero(found["is_open"])
-    if n_open > 1 + np.count_nonzero(found["margin"] < 0) / 4:
-        return flows.at(pilot, size, float(command))
-    return found
-
-
-def _clear_tick(
-    flows: ScenarioFlows, pilot: Scenarios, size: int, top: int, risk: float
+def _clearly_safe_tick(
+    flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, top: int
 ) -> int | None:
-    """Return a tick with at most about this `risk`, if a short climb from 0 finds one."""
+    """Return an end at which no scenario fails, or a tick from a short climb up the margins."""
+    for end in (-1, 1):
+        if _look(flows, pilot, n_scenarios, float(end))["margin"].min() >= 0:
+            return end * top
 
-    def look(tick: int) -> tuple[float, float, int]:
-        mean, deviation = moments(flows.at(pilot, size, tick / top, SHARP)["margin"])
-        return mean - _CLEAR * deviation, deviation, tick
+    def clearance(tick: int) -> tuple[float, int]:
+        mean, deviation = moments(flows.at(pilot, n_scenarios, tick / top, SHARP)["margin"])
+        return mean - _CLEAR * deviation, tick
 
-    best, stride, way = look(0), top // 8, -1
+    best, stride = clearance(0), -top // 8
     for _ in range(_MOST_CLIMBS):
-        if best[0] > best[1]:
+        if best[0] > 0:
             break
-        if abs(tick := best[2] + way * stride) < top and (other := look(tick)) > best:
+        if (other := clearance(best[1] + stride)) > best:
             best = other
-        else:
-            way, stride = -way, stride // (1 + (way > 0))
-    clearance, deviation, tick = best
-    if -deviation < clearance <= deviation:
-        margins = _look(flows, pilot, 8 * size, tick / top)["margin"]
-        return tick if np.count_nonzero(margins < 0) <= risk * len(margins) else None
-    return tick if clearance > 0 else None
+        else:  # try the other way, and after both ways, half as far
+            stride = -stride if stride < 0 else -stride // 2
+    return best[1] if best[0] > 0 else None
 
 
 class _Score(NamedTuple):
@@ -83,7 +76,7 @@ class _Score(NamedTuple):
 
     n_unsafe: int
     violation: float  # the mean over scenarios of their summed violations, in pu
-    lack_of_margin: float
+    lack_of_margin: float  # minus the mean margin, in pu
     tick: int
 
     def matches(self, other: "_Score") -> bool:
@@ -91,33 +84,35 @@ class _Score(NamedTuple):
         return self.n_unsafe <= other.n_unsafe and self.violation <= other.violation * 1.001 + 1e-6
 
 
-def least_risky_tick(
-    flows: ScenarioFlows, pilot: Scenarios, size: int, top: int
+def _least_risky_tick(
+    flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, top: int
 ) -> tuple[int, float]:
-    """Return the tick at which the fewest of `size` scenarios are unsafe, and their share.
+    """Return the tick at which the fewest of `n_scenarios` are unsafe, and their share.
 
     Among equals it is the one that breaks the limits least. If that leaves a tie, it is the end of
-    the range that eases them, or 0 if the fleets make no difference.
+    the range that eases them, or 0 if the size makes no difference.
     """
 
-    def score(tick: int, size: int) -> _Score:
-        found = _look(flows, pilot, size, tick / top)
-        margin, violation = found["margin"], found["violation"].sum() / size
-        return _Score(int(np.count_nonzero(margin < 0)), violation, -margin.sum(), tick)
+    def score(tick: int, n_first: int = n_scenarios) -> _Score:
+        found = _look(flows, pilot, n_first, tick / top)
+        margin, violation = found["margin"], found["violation"].sum() / n_first
+        return _Score(int(np.count_nonzero(margin < 0)), violation, -margin.sum() / n_first, tick)
 
     stride = top // 4
     coarse = [score(tick, _COARSE) for tick in range(-top, top + 1, stride)]
     better, worse = sorted((coarse[0], coarse[-1]))
-    # Without a solution, margins come from the middle of a range, which a doubt makes meaningless.
-    if min(one.lack_of_margin for one in coarse) > _COARSE and (end := flows.easing_end()):
+    # A margin below −1 means no solution. It ranks sizes by the middle of each range of power,
+    # which says nothing if an input is lost.
+    if min(one.lack_of_margin for one in coarse) > 1 and (end := flows.easing_end()):
         return end * top, 1.0
-    best, easing = score(min(coarse).tick, size), 0 if worse.matches(better) else better.tick
+    best, easing = score(min(coarse).tick), 0 if worse.matches(better) else better.tick
     while stride := stride // 2:
-        near = [score(t, size) for t in (best.tick - stride, best.tick + stride) if abs(t) <= top]
+        near = [score(t) for t in (best.tick - stride, best.tick + stride) if abs(t) <= top]
         best = min(best, *near)
-        is_level = max(near).n_unsafe <= best.n_unsafe + 1 + size // 1000
-        if best.n_unsafe < size // 2 and is_level:  # the pilot can tell no more
+        # Neighbours within a scenario or so tell no more. Going on adds 16 % to an infeasible step.
+        is_level = max(near).n_unsafe <= best.n_unsafe + 1 + n_scenarios // 1000
+        if best.n_unsafe < n_scenarios // 2 and is_level:
             break
-    if best.tick != easing and (other := score(easing, size)).matches(best):
+    if best.tick != easing and (other := score(easing)).matches(best):
         best = other
-    return best.tick, best.n_unsafe / size
+    return best.tick, best.n_unsafe / n_scenarios

@@ -110,7 +110,7 @@ class Broadcast(NamedTuple):
 
     @property
     def n_ticks(self) -> int:
-        """About two to a device."""
+        """About two to a device: enough for a fine grid, and few enough for short bisections."""
         return 1 << min(max((2 * self.n_devices).bit_length(), 10), 16)
 
     @property
