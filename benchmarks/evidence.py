@@ -20,8 +20,8 @@ from scipy import stats
 from yardstick import simulate_knowing_states
 
 import pp_netsafe as ns
+from pp_netsafe.pages.pictures import png
 from pp_netsafe.study import case as cases
-from pp_netsafe.study.report import png
 
 PUBLISHED = {
     "tracking": (77.05, 0.908),

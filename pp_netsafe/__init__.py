@@ -35,7 +35,7 @@ _HOMES = {
     "study": ["synthetic_signal"],
     "utility": ["Utility"],
 }
-_MODULES = {"networks": "networks", "plots": "study.plots"}
+_MODULES = {"networks": "networks", "plots": "pages.plots"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted([*_HOME_OF, *_MODULES])
 
@@ -68,10 +68,10 @@ if TYPE_CHECKING:
     from pp_netsafe.messages import CommandSet as CommandSet
     from pp_netsafe.messages import FleetReport as FleetReport
     from pp_netsafe.messages import MeterReading as MeterReading
+    from pp_netsafe.pages import plots as plots
     from pp_netsafe.planning import regulation_capacity as regulation_capacity
     from pp_netsafe.simulation import simulate as simulate
     from pp_netsafe.simulation import warm_up as warm_up
-    from pp_netsafe.study import plots as plots
     from pp_netsafe.study import synthetic_signal as synthetic_signal
     from pp_netsafe.utility import Utility as Utility
 

@@ -11,22 +11,10 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.common import checks
-from pp_netsafe.io import write_bytes, write_table, write_text
+from pp_netsafe.pages import offer_page
 from pp_netsafe.planning import MAX_HOLD_S, MAX_HOURS
-from pp_netsafe.study import (
-    CaseOptions,
-    Offer,
-    assess,
-    make_case,
-    offer_page,
-    open_net,
-    plots,
-    png,
-    prepare,
-)
+from pp_netsafe.study import CaseOptions, Offer, assess, make_case, open_net, prepare
 from pp_netsafe.utility import Settings
-
-_TABLE, _PLOT, _PAGE = "capacity.csv", "capacity.png", "capacity.html"
 
 
 def run(
@@ -48,22 +36,18 @@ def run(
         checks.number("--hold", checks.positive("--hold", hold_s), 0, MAX_HOLD_S)
     case = make_case(open_net(name), options, settings.seed, hours * 3600.0)
     if out:
-        prepare(out, [_TABLE, _PLOT, _PAGE], overwrite)
+        prepare(out, offer_page.FILES, overwrite)
     for title, words in case.assumptions.items():
         click.echo(f"{title + ':':8}{words}", err=True)
     offer = assess(case, options, settings, hours=hours, hold_s=hold_s, given=given)
     if out:
-        plot = png(lambda ax: plots.capacity(offer.table, ax), height=3.5)
-        write_table(offer.table, out / _TABLE, index=True)
-        write_bytes(plot, out / _PLOT)
-        page = offer_page.render(offer, case.net, Path(name).name, plot, command_line)
-        write_text(page, out / _PAGE)
+        offer_page.write(out, offer, case.net, Path(name).name, command_line)
     if as_json:
         click.echo(json.dumps(_facts(offer, case.net) | {"assumptions": case.assumptions}))
     else:
         click.echo("\n".join(_lines(offer, case.net)))
     if out:
-        click.echo(f"The page is {out / _PAGE}", err=True)
+        click.echo(f"The page is {out / offer_page.PAGE}", err=True)
 
 
 def _facts(offer: Offer, net: pandapowerNet) -> dict[str, Any]:

@@ -47,6 +47,7 @@ _INTERVAL_ENDS = one_of("start", "end")
 _KINDS = ("air_conditioner", "heat_pump", "water_heater", "refrigerator")
 _KIND_HELP = f"{', '.join(_KINDS[:-1])} or {_KINDS[-1]}."
 _FOLDER = click.Path(file_okay=False, path_type=Path)
+_WORKERS = click.IntRange(1, 1024)
 EPSILON_HELP = "The allowed chance of breaking a limit in a step."
 
 as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.")
@@ -69,6 +70,24 @@ method = _together(
 out = _together(
     option("--out", type=_FOLDER, metavar="DIR", help="Write the results here."),
     option("--overwrite", is_flag=True, help="Replace results that are in --out already."),
+)
+cluster = _together(
+    option("--workers", type=_WORKERS, metavar="N", help="Run on a local Dask cluster."),
+    option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+)
+regulation = _together(
+    option(
+        "--capacity",
+        default=0.4,
+        metavar="X",
+        help="The regulation offered, as a share of the baseline.",
+    ),
+    option(
+        "--sign",
+        type=one_of("load", "pjm"),
+        default="load",
+        help="A positive signal raises consumption (load) or lowers it (pjm).",
+    ),
 )
 limits = _together(
     option("--min-vm", type=_Limit(), help="The lowest voltage, in pu.  [default: 0.95]"),

@@ -16,7 +16,6 @@ from pp_netsafe.cli import options
 from pp_netsafe.errors import NetSafeError, NetSafeWarning
 
 Options = TypeVar("Options")
-_WORKERS = click.IntRange(1, 1024)
 _HELP = {"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100}
 
 
@@ -46,20 +45,15 @@ class _Program(click.Group):
             except NetSafeError as error:
                 raise _BadInput(_with_flags(error)) from None
 
-
-class _Recorded(click.Command):
-    """Keeps its command line, for a page that says how to repeat it."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta["command_line"] = shlex.join(["pp-netsafe", self.name or "", *args])
-        return super().parse_args(ctx, args)
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        ctx.meta["command_line"] = shlex.join(["pp-netsafe", *args])  # for the pages
+        return super().resolve_command(ctx, args)
 
 
 class _ManyValues(click.Command):
     """Reads `--seed 1 2` as `--seed 1 --seed 2`. The command must have no arguments."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta["command_line"] = shlex.join(["pp-netsafe", self.name or "", *args])
         repeatable = {flag for param in self.params if param.multiple for flag in param.opts}
         spread: list[str] = []
         flag = None
@@ -93,18 +87,7 @@ def main() -> None:
 @options.start
 @options.number("--hours", metavar="H", help="The length of a run.  [default: 2]")
 @options.dt
-@click.option(
-    "--capacity",
-    default=0.4,
-    metavar="X",
-    help="The regulation offered, as a share of the baseline.",
-)
-@click.option(
-    "--sign",
-    type=options.one_of("load", "pjm"),
-    default="load",
-    help="A positive signal raises consumption (load) or lowers it (pjm).",
-)
+@options.regulation
 @options.several(
     "--policy",
     "policies",
@@ -126,8 +109,7 @@ def main() -> None:
 @options.sensors
 @options.out
 @options.as_json
-@click.option("--workers", type=_WORKERS, metavar="N", help="Run on a local Dask cluster.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@options.cluster
 @options.three_phase
 @options.limits
 @options.fleets
@@ -146,6 +128,7 @@ def study(ctx: click.Context, /, **values: Any) -> None:
     With --replay it says whether the promise would have held on your own measured load. Without
     --start, each replayed day's run then covers the hours in which the load is usually highest.
     """
+    from pp_netsafe.cli.runs import Job
     from pp_netsafe.cli.study import run
     from pp_netsafe.study import AUDIT_REPLAYS, CaseOptions, RunOptions, Study
 
@@ -155,8 +138,7 @@ def study(ctx: click.Context, /, **values: Any) -> None:
     case = _take(CaseOptions, values, reading=reading)
     shared = _take(RunOptions, values, signal_reading=signal_reading, audit_replays=replays)
     plan = _take(Study, values, case=case, run=shared)
-    how = {name: values[name] for name in ("out", "overwrite", "workers", "scheduler", "as_json")}
-    run(plan, **how, command_line=ctx.meta["command_line"])
+    run(plan, _take(Job, values, command_line=ctx.meta["command_line"]))
 
 
 @main.command()
@@ -205,7 +187,7 @@ def meters(file: str, net: str | None, as_json: bool, **values: Any) -> None:
     run(file, net, given | reading, as_json)
 
 
-@main.command(cls=_Recorded)
+@main.command()
 @click.argument("net")
 @options.start
 @click.option("--hours", default=24, metavar="H", help="The number of hours.")

@@ -10,6 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_netsafe import fleet, networks  # type: ignore[attr-defined]
 from pp_netsafe.common import checks
+from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.series import seconds_of_day
 from pp_netsafe.errors import InputError, listed
 from pp_netsafe.grid import RATED_TABLES, Limits, grid_of
@@ -40,6 +41,7 @@ REFERENCE_LOADS: dict[str, Any] = {"std": 0.15, "low": -0.25, "high": 0.675}
 REFERENCE_LIMITS: dict[str, Any] = {"max_vm_pu": None, "max_loading_percent": None}
 _PHASE_WORDS = {"abc": "", "load": ", on its phases", "unknown": ", on unknown phases"}
 OFF = "off"
+_N_TEMPERATURES = 17  # at which a baseline is computed, to interpolate between
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,15 @@ class Case:
     meter_interval_s: float | None = None  # of `actual`
     three_phase: bool | None = None
     levels: tuple[float, float] | None = None  # of load and generation, where they are constant
+
+    def baseline_mw(self, n_steps: int, dt_s: float) -> Floats:
+        """Return the fleets' mean power without commands at each step. It follows the weather."""
+        if self.ambient_c is None:
+            return np.full(n_steps, fleet.baseline_mw(self.net))
+        outdoor_c = np.interp(np.arange(n_steps) * dt_s, self.ambient_c.index, self.ambient_c)
+        knots = np.unique(np.linspace(outdoor_c.min(), outdoor_c.max(), _N_TEMPERATURES))
+        baselines = [fleet.baseline_mw(self.net, ambient_c=knot) for knot in knots.tolist()]
+        return np.interp(outdoor_c, knots, baselines)
 
 
 def open_net(name: str) -> pandapowerNet:

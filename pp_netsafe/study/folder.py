@@ -2,10 +2,11 @@
 
 import json
 import platform
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
@@ -21,7 +22,7 @@ _TEXT = ("binding", "notes")
 _FORMAT = "pp-netsafe run"
 _SCALARS = ("policy", "epsilon", "dt_s", "n_devices", "baseline_mw", "seconds")
 _PACKAGES = ("pandapower", "numba", "numpy", "scipy", "pandas")
-SUMMARY, REPORT = "summary.csv", "report.html"
+Item, Key = TypeVar("Item"), TypeVar("Key")
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,21 @@ class Finished:
         return self.run.inputs | self.result.summary()
 
 
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """Return the items that share each key, in the order in which they first come."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
 def versions() -> dict[str, str]:
     """Return the versions that a result depends on."""
     packages = {name: metadata.version(name) for name in _PACKAGES}
     return {"pp-netsafe": __version__, "Python": platform.python_version(), **packages}
 
 
-def prepare(path: Path, names: list[str], overwrite: bool) -> None:
+def prepare(path: Path, names: Iterable[str], overwrite: bool) -> None:
     """Make the folder, and refuse to replace any of the files `names` in it unless asked."""
     if not overwrite and (taken := [name for name in names if (path / name).exists()]):
         raise InputError(
@@ -59,9 +68,14 @@ def prepare(path: Path, names: list[str], overwrite: bool) -> None:
 
 
 class Folder:
-    """The folder of one study. Runs of that study that are already in it are kept."""
+    """The folder of one study. Runs of that study that are already in it are kept.
 
-    def __init__(self, path: Path, runs: list[Run], overwrite: bool) -> None:
+    `overviews` names the files that will be written beside those of the runs.
+    """
+
+    def __init__(
+        self, path: Path, runs: list[Run], overwrite: bool, overviews: Iterable[str] = ()
+    ) -> None:
         self.path = path
         self._records = {} if overwrite else self._read_records()
         wanted = {run.name: run.fingerprint for run in runs}
@@ -69,12 +83,9 @@ class Folder:
         # With a record of ours there, the other files of these names are this study's own.
         names = [f"{name}.json" for name in others or wanted.keys() - self._records.keys()]
         if not self._records:
-            names += [SUMMARY, REPORT, *(f"{run.case_name}.png" for run in runs)]
-            names += [f"{name}.csv" for name in wanted]
+            names += [*overviews, *(f"{name}.csv" for name in wanted)]
         prepare(path, sorted(set(names)), overwrite)
-        if overwrite:  # so that an interrupted study cannot pair an old record with new steps
-            for name in wanted:
-                (path / f"{name}.json").unlink(missing_ok=True)
+        self._to_replace = list(wanted) if overwrite else []
 
     def _read_records(self) -> dict[str, dict[str, Any]]:
         records = {}
@@ -117,6 +128,10 @@ class Folder:
 
     def save(self, done: Finished) -> None:
         """Write one run."""
+        # Old records go only now, so that a command which fails before its first run leaves them,
+        # and all at once, so that an interrupted one cannot pair an old record with new steps.
+        while self._to_replace:
+            (self.path / f"{self._to_replace.pop()}.json").unlink(missing_ok=True)
         run, result = done.run, done.result
         elements = result.elements.reset_index().astype(object)
         record = {

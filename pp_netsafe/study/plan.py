@@ -11,14 +11,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.series import per_step
 from pp_netsafe.errors import InputError, NetSafeError, NetSafeWarning
-from pp_netsafe.fleet import baseline_mw
 from pp_netsafe.io import read_meter_history, read_regulation_signal
 from pp_netsafe.simulation import POLICIES, SimulationResult, simulate
 from pp_netsafe.study.case import (
@@ -118,7 +116,10 @@ class Study:
     def __post_init__(self) -> None:
         run = self.run
         for epsilon in self.epsilons:
-            Settings(epsilon, run.beta, run.method, run.estimator, dt_s=run.dt_s)
+            Settings(
+                epsilon=epsilon, beta=run.beta, method=run.method, estimator=run.estimator,
+                dt_s=run.dt_s,
+            )  # fmt: skip
         for policy in self.policies:
             checks.choice("--policy", policy, POLICIES)
         for seed in self.seeds:
@@ -219,13 +220,7 @@ class Study:
         """Return baseline × (1 + capacity × signal) at each step."""
         options = self.run
         swing = per_step("The signal", signal, options.dt_s) * (-1 if options.sign == "pjm" else 1)
-        if case.ambient_c is None:
-            return baseline_mw(case.net) * (1 + options.capacity * swing)
-        times = np.arange(len(swing)) * options.dt_s
-        outdoor_c = np.interp(times, case.ambient_c.index, case.ambient_c)
-        knots = np.unique(np.linspace(outdoor_c.min(), outdoor_c.max(), 17))
-        baselines = [baseline_mw(case.net, ambient_c=knot) for knot in knots.tolist()]
-        return np.interp(outdoor_c, knots, baselines) * (1 + options.capacity * swing)
+        return case.baseline_mw(len(swing), options.dt_s) * (1 + options.capacity * swing)
 
 
 def _is_synthetic(signal: str) -> bool:

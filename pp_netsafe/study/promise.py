@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pp_netsafe.study.folder import Finished
+from pp_netsafe.study.folder import Finished, grouped
 
 CONFIDENCE = 0.95
 _LEAST_STEPS, _LEAST_BLOCKS, _BLOCK_S = 30, 3, 1800
@@ -126,11 +126,8 @@ class Finding:
 
 def _bounded(finished: list[Finished]) -> dict[tuple[str, float], list[Finished]]:
     """Group the runs with the bound by net and ε."""
-    groups: dict[tuple[str, float], list[Finished]] = {}
-    for done in finished:
-        if done.run.epsilon:
-            groups.setdefault((done.run.inputs["net"], done.run.epsilon), []).append(done)
-    return groups
+    bounded = (done for done in finished if done.run.epsilon)
+    return grouped(bounded, lambda done: (done.run.inputs["net"], done.run.epsilon or 0.0))
 
 
 def findings(finished: list[Finished]) -> list[Finding]:

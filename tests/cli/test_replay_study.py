@@ -13,7 +13,8 @@ from click.testing import CliRunner
 import pp_netsafe as ns
 from pp_netsafe.cli.options import take_reading
 from pp_netsafe.cli.program import main
-from pp_netsafe.study import CaseOptions, Folder, RunOptions, Study, promise, report
+from pp_netsafe.pages import report
+from pp_netsafe.study import CaseOptions, Folder, RunOptions, Study, promise
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HEAD = "measurement_type,element_type,element,side,std_dev\np,line,0,from,0.002\n"
@@ -65,7 +66,7 @@ def plan(case=None, **options):
 def test_a_replay_answers_in_the_terminal_and_the_report_and_resumes(monkeypatch):
     Path("signal.csv").write_text("1\n" * 900)
     shutil.copy("sensors.csv", "<b>&.csv")
-    monkeypatch.setattr(report.page, "_CASES_IN_FULL", 1)
+    monkeypatch.setattr(report, "_CASES_IN_FULL", 1)
     line = f"{RUN} --replay meters.csv --sensors <b>&.csv --signal signal.csv --out out"
     sentence = call(line).stdout.splitlines()[-1]
     page = Path("out/report.html").read_text(encoding="utf-8")

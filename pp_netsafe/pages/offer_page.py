@@ -1,16 +1,16 @@
 """An offer in words, and as one self-contained HTML page."""
 
-import base64
 import re
-from importlib import resources
+from pathlib import Path
 
-import jinja2
 from pandapower import pandapowerNet
 
-from pp_netsafe import __version__
+from pp_netsafe.io import write_bytes, write_table, write_text
+from pp_netsafe.pages import pictures, plots, template
 from pp_netsafe.planning import Breach, Obstacle, element_words
-from pp_netsafe.study.offer import Offer
+from pp_netsafe.study import Offer
 
+FILES = _TABLE, _PLOT, PAGE = "capacity.csv", "capacity.png", "capacity.html"
 # By field of Limits: its quantity, flag, unit and format.
 _LIMITS = {
     "min_vm_pu": ("lowest voltage", "--min-vm", "pu", ".4f"),
@@ -132,19 +132,21 @@ def variation_rows(offer: Offer) -> dict[str, list[tuple[str, str, bool]]]:
     return rows
 
 
-def render(offer: Offer, net: pandapowerNet, name: str, plot: bytes, command_line: str) -> str:
-    """Return the page. `plot` is a PNG picture of the table."""
-    template = resources.files(__package__).joinpath("offer.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["kw"] = kw
-    return environment.from_string(template).render(
+def write(path: Path, offer: Offer, net: pandapowerNet, name: str, command_line: str) -> None:
+    """Write the offer's table, its plot and its page into the folder `path`."""
+    plot = pictures.png(lambda ax: plots.capacity(offer.table, ax), height=3.5)
+    page = template.fill(
+        "offer.html",
+        command_line,
         name=name,
         offer=offer,
         finding=finding(offer),
         sentences=explanation(offer, net),
         hours=offer.table.to_dict("records"),
         variations=variation_rows(offer),
-        plot=base64.b64encode(plot).decode(),
-        command_line=command_line,
-        version=__version__,
+        plot=plot,
+        kw=kw,
     )
+    write_table(offer.table, path / _TABLE, index=True)
+    write_bytes(plot, path / _PLOT)
+    write_text(page, path / PAGE)

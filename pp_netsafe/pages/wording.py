@@ -7,19 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pp_netsafe.errors import listed
 from pp_netsafe.loads import DAY_S
+from pp_netsafe.pages import plots
 from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import plots, promise
-from pp_netsafe.study.folder import Finished
-from pp_netsafe.study.report.outcome import Outcome, outcome, outcomes
+from pp_netsafe.study import Finished, Outcome, grouped, outcome, outcomes, promise
 
 _GRADES = {"broken": "bad", "doubtful": "bad", "unknown": "none", "likely": "good", "held": "good"}
 _UNBOUNDED = {"tracking": "without the bound", "opf": "under central control"}
-
-
-def joined(parts: list[str]) -> str:
-    """Return "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def figure(value: float) -> str:
@@ -55,7 +50,7 @@ def depth(found: Outcome) -> str:
         "% of a line or transformer rating": found.past_loading_percent,
         "percentage points of unbalance": found.past_unbalance_percent,
     }
-    return joined([f"{figure(value)} {unit}" for unit, value in past.items() if value > 0])
+    return listed(f"{figure(value)} {unit}" for unit, value in past.items() if value > 0)
 
 
 def _clause(found: Outcome) -> str:
@@ -80,9 +75,7 @@ def findings(finished: list[Finished]) -> list[str]:
 
     It compares the run without the bound and the first with it, as far as they were run.
     """
-    nets: dict[str, list[Finished]] = {}
-    for done in finished:
-        nets.setdefault(done.run.inputs["net"], []).append(done)
+    nets = grouped(finished, lambda done: done.run.inputs["net"])
     ranked = []
     for net, runs in nets.items():
         every = outcomes(runs)

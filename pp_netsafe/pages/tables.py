@@ -1,18 +1,17 @@
-"""The report's tables. None has more than four columns, so each fits a phone's screen."""
+"""The cells of the report's tables."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 from pandapower import pandapowerNet
 
+from pp_netsafe.pages import plots, wording
 from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import plots, promise
-from pp_netsafe.study.folder import Finished
-from pp_netsafe.study.report import wording
-from pp_netsafe.study.report.outcome import outcomes
+from pp_netsafe.study import Finished, outcomes, promise
 
-_MOST_RUNS, _MOST_PLACES = 3, 6
+# A header for each column, and rows of a name, its meaning and the cells.
+Comparison = tuple[list[str], list[tuple[str, str, list[str]]]]
+_MOST_PLACES = 6
 # By key of a run's summary: the name, the format and the meaning.
 _FIGURES = {
     "safety": ("Safe steps", ".1%", "The share of steps within every checked limit."),
@@ -63,28 +62,6 @@ _FIGURES = {
 }
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """A table with a column for each run, and rows of a name, its meaning and the cells."""
-
-    headers: list[str]
-    rows: list[tuple[str, str, list[str]]]
-
-
-def _side_by_side(headers: list[str], rows: list[tuple[str, str, list[str]]]) -> list[Comparison]:
-    """Split the columns over as many tables as they need. The first explains the rows."""
-    return [
-        Comparison(
-            headers[at : at + _MOST_RUNS],
-            [
-                (name, "" if at else words, cells[at : at + _MOST_RUNS])
-                for name, words, cells in rows
-            ],
-        )
-        for at in range(0, len(headers), _MOST_RUNS)
-    ]
-
-
 def formatted(finished: list[Finished], forms: dict[str, str], blank: str) -> dict[str, list[str]]:
     """Return the summaries' figures as columns of text, without those that no run has."""
     summaries = [done.summary() for done in finished]
@@ -116,19 +93,19 @@ def at_a_glance(runs: list[Finished]) -> list[dict[str, str]]:
     return rows
 
 
-def figures(runs: list[Finished]) -> list[Comparison]:
+def figures(runs: list[Finished]) -> Comparison:
     """Return the figures of one case's runs."""
     cells = formatted(runs, {key: form for key, (_, form, _) in _FIGURES.items()}, "–")
-    return _side_by_side(
+    return (
         [wording.policy_name(done.result).capitalize() for done in runs],
         [(_FIGURES[key][0], _FIGURES[key][2], row) for key, row in cells.items()],
     )
 
 
-def risks(found: list[promise.Finding]) -> list[Comparison]:
+def risks(found: list[promise.Finding]) -> Comparison:
     """Return the evidence for one net's findings in a replay."""
     columns = [_evidence(finding) for finding in found]
-    return _side_by_side(
+    return (
         [f"Promised ε = {finding.epsilon:g}" for finding in found],
         [(name, "", [column[name] for column in columns]) for name in columns[0]],
     )
@@ -162,7 +139,7 @@ def _place(net: pandapowerNet, table: str, index: int, row: Any) -> dict[str, An
     extremes = voltages if table == "bus" else f"up to {row.highest:.1f} %"
     return {
         "name": plots.element_name(net, table, index),
-        "row": f"index {index}",
+        "index": index,
         "range": "–" if math.isnan(row.highest) else extremes,
         "n_binding": int(row.n_binding),
         "n_violations": int(row.n_violations),

@@ -1,30 +1,37 @@
-"""Fills the page's template."""
+"""A study's report: its page, its summary as a table, and a plot of each case."""
 
-import base64
-import re
-from importlib import resources
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jinja2
+import pandas as pd
 
 from pp_netsafe.common.series import seconds_of_day
+from pp_netsafe.errors import listed
+from pp_netsafe.io import write_bytes, write_table, write_text
 from pp_netsafe.loads import FittedLoads, ProfileLoads
+from pp_netsafe.pages import pictures, plots, tables, template, wording
 from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import plots, promise
-from pp_netsafe.study.folder import Finished
-from pp_netsafe.study.report import pictures, tables, wording
+from pp_netsafe.study import Finished, Run, grouped, promise
 
+PAGE, _SUMMARY = "report.html", "summary.csv"
 _CASES_IN_FULL = 4
 _MAY_BE_SYNTHETIC = {"Fleets": "devices", "Load": "other load", "Signal": "signal"}
 
 
-def by_case(finished: list[Finished]) -> dict[str, list[Finished]]:
-    """Group the runs that share net, signal, seed and day."""
-    cases: dict[str, list[Finished]] = {}
-    for done in finished:
-        cases.setdefault(done.run.case_name, []).append(done)
-    return cases
+def files(runs: list[Run]) -> list[str]:
+    """Return the names of the files that a study of these runs gets."""
+    return [PAGE, _SUMMARY, *(f"{run.case_name}.png" for run in runs)]
+
+
+def write(path: Path, finished: list[Finished], page: str) -> None:
+    """Write the summary, each case's plot of power and voltage, and then the rendered `page`."""
+    write_table(pd.DataFrame([done.summary() for done in finished]), path / _SUMMARY)
+    for name, runs in grouped(finished, lambda done: done.run.case_name).items():
+        results = [done.result for done in runs]
+        picture = pictures.png(partial(plots.power, results), partial(plots.voltage, results))
+        write_bytes(picture, path / f"{name}.png")
+    write_text(page, path / PAGE)
 
 
 def render(
@@ -35,32 +42,28 @@ def render(
     start: str | None = None,
 ) -> str:
     """Return the report. `start` is the clock time at which the user began the runs, if any."""
-    cases = list(by_case(finished).values())
+    cases = list(grouped(finished, lambda done: done.run.case_name).values())
     in_full = sorted(cases, key=lambda runs: _featured(runs).safety)[:_CASES_IN_FULL]
     nets = {done.run.inputs["net"]: done for done in finished}
-    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["file_name"] = lambda path: Path(path).name
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    environment.filters["glued"] = lambda words: re.sub(r"(?<=\d) (?=%|MW)", "\u00a0", words)
-    environment.filters["joined"] = wording.joined
+    replayed = grouped(promise.findings(finished), lambda finding: finding.net)
     versions = (", ".join(map(" ".join, done.versions.items())) for done in finished)
-    return environment.from_string(template).render(
+    return template.fill(
+        "report.html",
+        command_line,
         findings=wording.findings(finished),
         verdict=wording.verdict(finished),
         nets=list(dict.fromkeys(Path(net).name for net in nets)),
         limits={net: wording.limits(done) for net, done in nets.items()},
         policies={done.result.policy for done in finished},
         three_phases=any(plots.is_three_phase(done.result) for done in finished),
-        synthetic=_synthetic(finished),
+        synthetic=listed(_synthetic(finished)),
         glance=[(_title(runs[0]), tables.at_a_glance(runs)) for runs in cases],
-        replays=_replays(promise.findings(finished)),
+        replays=[_replay(net, found) for net, found in replayed.items()],
         accounts=promise.accounts(finished),
         cases=[_case(runs, _start_s(runs[0], start)) for runs in in_full],
         warnings=list(dict.fromkeys(words for done in finished for words in done.warnings)),
         failures=failures,
         options=finished[0].run.options,
-        command_line=command_line,
         versions=list(dict.fromkeys(versions)),
     )
 
@@ -81,16 +84,11 @@ def _start_s(done: Finished, start: str | None) -> float | None:
     return None if start is None else seconds_of_day("start", start)
 
 
-def _replays(found: list[promise.Finding]) -> list[dict[str, Any]]:
-    """Return each net's findings, with their plot if any step was binding."""
-    replays = []
-    for net in dict.fromkeys(finding.net for finding in found):
-        own = [finding for finding in found if finding.net == net]
-        picture = pictures.of_replay(own) if any(finding.by_day for finding in own) else b""
-        replays.append(
-            {"net": net, "findings": own, "picture": picture, "risks": tables.risks(own)}
-        )
-    return replays
+def _replay(net: str, found: list[promise.Finding]) -> dict[str, Any]:
+    """Return one net's findings, with their plot if any step was binding."""
+    was_binding = any(finding.by_day for finding in found)
+    picture = pictures.narrow(partial(plots.promised_risk, found), {}, 3.8) if was_binding else b""
+    return {"net": net, "findings": found, "picture": picture, "risks": tables.risks(found)}
 
 
 def _title(done: Finished) -> str:

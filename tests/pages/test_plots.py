@@ -60,3 +60,11 @@ def test_the_map_marks_all_legs_of_an_overloaded_three_winding_transformer():
     ax = ns.plots.feeder(net, result, Figure().subplots())
     drawn = [one for one in ax.collections if isinstance(one, LineCollection)]
     assert sum(width > 1 for one in drawn for width in one.get_linewidths()) == 3
+
+
+def test_the_released_import_path_of_the_plots_still_works():
+    from pp_netsafe.study import plots
+    from pp_netsafe.study.plots import voltage
+
+    assert plots is ns.plots
+    assert voltage is ns.plots.voltage

@@ -1,4 +1,4 @@
-"""The report's plots as PNG, drawn narrow so that their words can be read on a phone."""
+"""Plots as PNG. The report's are drawn narrow, so that their words can be read on a phone."""
 
 import io
 from collections.abc import Callable
@@ -7,10 +7,9 @@ from functools import partial
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pp_netsafe.pages import plots, wording
 from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import plots, promise
-from pp_netsafe.study.folder import Finished
-from pp_netsafe.study.report import wording
+from pp_netsafe.study import Finished
 
 _PAGE_WIDTH = 4.4  # inches: on a 390 px screen, the smallest words are then over 9 px high
 _TICKS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440)
@@ -29,11 +28,6 @@ def png(
     return buffer.getvalue()
 
 
-def overview(results: list[SimulationResult]) -> bytes:
-    """Return the plot of power and lowest voltage."""
-    return png(partial(plots.power, results), partial(plots.voltage, results))
-
-
 def clock_axis(ax: Axes, start_s: float | None) -> None:
     """Mark an axis of minutes with round times of day, or with the time since the start."""
     offset = (start_s or 0.0) / 60
@@ -48,7 +42,7 @@ def clock_axis(ax: Axes, start_s: float | None) -> None:
     ax.set_xlabel("Time since the start, h:mm" if elapsed else "Time of day")
 
 
-def _narrow(draw: Callable[[Axes], object], names: dict[str, str], height: float = 3.1) -> bytes:
+def narrow(draw: Callable[[Axes], object], names: dict[str, str], height: float = 3.1) -> bytes:
     """Return one plot at the page's width, with `names` in place of its legend's labels."""
 
     def panel(ax: Axes) -> None:
@@ -63,11 +57,6 @@ def _narrow(draw: Callable[[Axes], object], names: dict[str, str], height: float
     return png(panel, height=height, width=_PAGE_WIDTH, dpi=200)
 
 
-def of_replay(found: list[promise.Finding]) -> bytes:
-    """Return the plot of promised against observed risk."""
-    return _narrow(partial(plots.promised_risk, found), {}, 3.8)
-
-
 def of_case(
     runs: list[Finished], featured: SimulationResult, start_s: float | None
 ) -> list[tuple[str, str, bytes]]:
@@ -80,7 +69,7 @@ def of_case(
     which = wording.policy_name(featured)
 
     def over_time(plot: Callable[[Axes], Axes]) -> bytes:
-        return _narrow(lambda ax: clock_axis(plot(ax), start_s), names)
+        return narrow(lambda ax: clock_axis(plot(ax), start_s), names)
 
     def against(limits: bool) -> str:
         return "A dashed line is a limit." if limits else "No limit on it was checked."
@@ -121,5 +110,5 @@ def of_case(
         caption += (
             f" The weakest is {plots.element_name(case.net, 'bus', weakest)}, which had {why}."
         )
-    picture = _narrow(partial(plots.feeder, case.net, featured), names, 4.2)
+    picture = narrow(partial(plots.feeder, case.net, featured), names, 4.2)
     return [*shown, ("Map of the feeder", caption, picture)]

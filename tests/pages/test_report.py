@@ -14,9 +14,8 @@ from cases import chain
 from matplotlib.figure import Figure
 
 import pp_netsafe as ns
-from pp_netsafe.study import CaseOptions, Finished, RunOptions, Study, report
-from pp_netsafe.study.report import pictures, wording
-from pp_netsafe.study.report.outcome import outcome
+from pp_netsafe.pages import pictures, report, wording
+from pp_netsafe.study import CaseOptions, Finished, RunOptions, Study, outcome
 
 NAME = "<i>Mill_Lane_" + "long" * 20
 # Chromium's window cannot be as narrow as a phone, and a frame can.
@@ -74,7 +73,7 @@ def page(runs):
         run = replace(bounded.run, epsilon=epsilon, case=case, inputs=inputs)
         result = replace(sagging(bounded).result, epsilon=epsilon)
         finished.append(Finished(run, result, [NAME], {}))
-    blank = report.png(lambda ax: ax.set_axis_off())  # wider than a phone, and quick to draw
+    blank = pictures.png(lambda ax: ax.set_axis_off())  # wider than a phone, and quick to draw
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pictures, "png", lambda *_, **__: blank)
         return report.render(finished, [], f"pp-netsafe study --net {NAME}", start="18:00")
@@ -194,4 +193,4 @@ def test_nothing_runs_off_the_screen_of_a_phone_or_a_desktop(page, tmp_path):
         ["chromium", *flags, file.as_uri()], capture_output=True, check=True, timeout=120
     )
     measured = json.loads(re.search(r"<body>(.*)</body>", shown.stdout.decode(), re.DOTALL)[1])
-    assert measured == [[width, page.count("<table>"), []] for width in widths]
+    assert measured == [[width, page.count("<table"), []] for width in widths]

@@ -5,12 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pp_netsafe.common.arrays import Floats
-from pp_netsafe.fleet import baseline_mw
-from pp_netsafe.study.folder import Finished
-from pp_netsafe.study.plan import Run
-
-_N_TEMPERATURES = 17  # at which the baseline is computed, as it is for the reference
+from pp_netsafe.study.folder import Finished, grouped
 
 
 @dataclass(frozen=True)
@@ -36,10 +31,7 @@ class Outcome:
 
 def outcomes(finished: list[Finished]) -> list[Outcome]:
     """Return an outcome for each policy and ε, in the order of the runs."""
-    groups: dict[str, list[Finished]] = {}
-    for done in finished:
-        groups.setdefault(done.result.label, []).append(done)
-    return [outcome(runs) for runs in groups.values()]
+    return [outcome(runs) for runs in grouped(finished, lambda done: done.result.label).values()]
 
 
 def outcome(runs: list[Finished]) -> Outcome:
@@ -49,7 +41,9 @@ def outcome(runs: list[Finished]) -> Outcome:
     delivered = offered × max(0, 1 − mean |power − reference| / mean |reference − baseline|)
     """
     steps = pd.concat([done.result.steps for done in runs], ignore_index=True)
-    baseline = np.concatenate([_baseline_mw(done.run) for done in runs])
+    baseline = np.concatenate(
+        [done.run.case.baseline_mw(len(done.result.steps), done.result.dt_s) for done in runs]
+    )
     offered_mw = runs[0].run.options.capacity * float(baseline.mean())
     asked_mw = float((steps.reference_mw - baseline).abs().mean())
     missed_mw = float((steps.p_mw - steps.reference_mw).abs().mean())
@@ -73,13 +67,3 @@ def outcome(runs: list[Finished]) -> Outcome:
 
 def _most(excess: pd.Series) -> float:
     return float(np.fmax.reduce(excess.to_numpy(float), initial=0.0))
-
-
-def _baseline_mw(run: Run) -> Floats:
-    """Return the fleets' mean power without commands at each step, which follows the weather."""
-    net, ambient_c, n_steps = run.case.net, run.case.ambient_c, len(run.reference_mw)
-    if ambient_c is None:
-        return np.full(n_steps, baseline_mw(net))
-    outdoor_c = np.interp(np.arange(n_steps) * run.options.dt_s, ambient_c.index, ambient_c)
-    knots = np.unique(np.linspace(outdoor_c.min(), outdoor_c.max(), _N_TEMPERATURES))
-    return np.interp(outdoor_c, knots, [baseline_mw(net, ambient_c=c) for c in knots.tolist()])

@@ -1,0 +1,7 @@
+"""Every page and plot. A page is one self-contained HTML file, which `template` fills.
+
+`plots` draws on axes, and `pictures` makes PNG files of that. `report` is a study's page, with its
+`wording` and `tables`. `offer_page` shows a capacity. The imports below are what it offers.
+"""
+
+from pp_netsafe.pages import offer_page, plots, report, tables
