@@ -1,9 +1,9 @@
-"""The paper's Table I beside ours, and the audit of ε, over several days and seeds.
+"""The audit of ε over several days and seeds: with other loads, and with a wrong model.
 
     python benchmarks/evidence.py --signal DAY.csv ... [--net case.m] [--seeds 5] [--out DIR]
 
 Without --signal the days are synthetic. Each run is kept in DIR, so the command can be repeated to
-go on. It writes tables.md and the paper's figures there.
+go on. It writes tables.md there. `pp-netsafe paper` gives the paper's own table and figures.
 """
 
 import argparse
@@ -20,16 +20,8 @@ from scipy import stats
 from yardstick import simulate_knowing_states
 
 import pp_netsafe as ns
-from pp_netsafe.pages.pictures import png
 from pp_netsafe.study import case as cases
 
-PUBLISHED = {
-    "tracking": (77.05, 0.908),
-    "OPF": (168.3, 1.00),
-    "paper's method, ε 0.05": (102.8, 0.981),
-    "paper's method, ε 0.02": (118.8, 0.986),
-}
-PAPER = {"method": "chernoff", "estimator": "flat"}
 UNTRUNCATED = {"load_level": 0.5, "load_std": 0.3}
 
 
@@ -53,7 +45,6 @@ class Variant:
 
 
 VARIANTS = {
-    "tracking": Variant("main", {"policy": "tracking"}),
     "default, ε 0.05": Variant("main"),
     "default, ε 0.02": Variant("main", {"epsilon": 0.02}),
     "true states, ε 0.05": Variant("main", fault="yardstick"),
@@ -69,9 +60,6 @@ VARIANTS = {
     "w_on reported as 0": Variant("wrong", fault="report"),
     "w_on as 0, w_off tenfold": Variant("wrong", fault="report", size=10),
     "20 % of broadcasts lost": Variant("wrong", {"broadcast_loss": 0.2}),
-    "paper's method, ε 0.05": Variant("main", PAPER),
-    "OPF": Variant("main", {"policy": "opf"}),
-    "paper's method, ε 0.02": Variant("main", PAPER | {"epsilon": 0.02}),
 }
 
 
@@ -96,7 +84,7 @@ def simulate(name, net_name, day, seed):
     options = {"loads": case.loads, "limits": case.limits, "seed": seed, "audit_replays": 200}
     options |= variant.simulate
     if variant.fault == "yardstick":
-        return case, simulate_knowing_states(net, reference, **options)
+        return simulate_knowing_states(net, reference, **options)
     if variant.fault == "no model":
         options["assumed_loads"] = "none"
     if variant.fault == "spread":
@@ -104,7 +92,7 @@ def simulate(name, net_name, day, seed):
     if variant.fault == "report":
         options["aggregator"] = Misreporting(net.tcl, net.tcl_device)
         options["aggregator"].factor = variant.size
-    return case, ns.simulate(net, reference, **options)
+    return ns.simulate(net, reference, **options)
 
 
 def one_run(task):
@@ -114,16 +102,15 @@ def one_run(task):
     if not file.exists() or "pjm_precision" not in json.loads(file.read_text()):
         numba.set_num_threads(1)
         warnings.simplefilter("ignore", ns.NetSafeWarning)
-        result = simulate(name, net_name, day, seed)[1]
-        result.steps.to_csv(file.with_suffix(".csv"))
-        file.write_text(json.dumps(result.summary() | {"name": name, "file": file.stem}))
+        summary = simulate(name, net_name, day, seed).summary()
+        file.write_text(json.dumps(summary | {"name": name}))
     return json.loads(file.read_text())
 
 
 def interval(values, digits):
-    """The mean and the half-width of its 95 % confidence interval over runs."""
+    """The mean and the half-width of its 95 % confidence interval over runs, if there are two."""
     if len(values := values.dropna()) < 2:
-        return "–"
+        return f"{values.mean():.{digits}f}" if len(values) else "–"
     half = stats.t.ppf(0.975, len(values) - 1) * values.sem()
     return f"{values.mean():.{digits}f} ± {half:.{digits}f}"
 
@@ -146,47 +133,12 @@ def tables(runs):
         if not any(VARIANTS[name].table == table for name in runs.name):
             continue
         headers = ["", "Runs", *(title for title, _ in shown.values())]
-        headers += ["Published"] * (table == "main")
         yield "| " + " | ".join(headers) + " |\n|" + "---|" * len(headers)
         for name, own in runs.groupby("name", sort=False):
             if VARIANTS[name].table == table:
                 cells = [interval(own[key].astype(float), d) for key, (_, d) in shown.items()]
-                if table == "main":
-                    cells.append("{} kW, {}".format(*PUBLISHED[name]) if name in PUBLISHED else "")
                 yield f"| {name} | {len(own)} | " + " | ".join(cells) + " |"
         yield ""
-    rmse = runs.groupby("name").rmse_kw.mean()
-    for epsilon in (0.05, 0.02):
-        names = [f"{who}, ε {epsilon}" for who in ("paper's method", "default", "true states")]
-        if set(names) <= set(rmse.index):
-            paper, ours, limit = rmse[names]
-            closed = (paper - ours) / (paper - limit)
-            yield f"At ε {epsilon} the default closes {closed:.0%} of the gap."
-
-
-def figures(runs, net_name, day, out):
-    """The paper's figures, from the first day and seed."""
-    case, ours = simulate("default, ε 0.05", net_name, day, 0)
-    (out / "fractions.png").write_bytes(png(lambda ax: ns.plots.fractions(ours, ax)))
-    first = runs[runs.name.isin(PUBLISHED) | runs.name.str.startswith("default")]
-    for _, run in first.drop_duplicates("name").iterrows():
-        steps = pd.read_csv(out / "runs" / f"{run.file}.csv")
-        epsilon = None if pd.isna(run.epsilon) else run.epsilon
-        result = replace(ours, policy=run.policy, epsilon=epsilon, steps=steps)
-        panels = [lambda ax, f=f, r=result: f(r, ax) for f in (ns.plots.power, ns.plots.voltage)]
-        (out / f"{run.file}.png").write_bytes(png(*panels))
-
-    load = case.net.load
-    share = np.where(load.tcl_id.isna(), 0.55, 1.0)  # about the mean load at the peak
-    total = load[["p_mw", "q_mvar"]].mul(share, axis=0).groupby(load.bus).sum()
-    curve = ns.Utility(case.net, case.loads, limits=case.limits, **PAPER).safety_curve(
-        ns.MeterReading(3600, total.p_mw, total.q_mvar),
-        ns.Aggregator(case.net.tcl, case.net.tcl_device).report(),
-        n_scenarios=100_000,
-    )
-    (out / "safety_curve.png").write_bytes(
-        png(lambda ax: ns.plots.safety_curve(curve, ax, epsilon=0.05))
-    )
 
 
 def main():
@@ -212,7 +164,6 @@ def main():
         runs = pd.DataFrame(pool.map(one_run, tasks))
     print(text := "\n".join(tables(runs)))
     (args.out / "tables.md").write_text(text + "\n", encoding="utf-8")
-    figures(runs, args.net, args.signal[0], args.out)
 
 
 if __name__ == "__main__":

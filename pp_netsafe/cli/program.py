@@ -141,6 +141,52 @@ def study(ctx: click.Context, /, **values: Any) -> None:
     run(plan, _take(Job, values, command_line=ctx.meta["command_line"]))
 
 
+@main.command(cls=_ManyValues)
+@options.out
+@click.option("--net", default="feeder56", metavar="FILE", help="The feeder.")
+@options.several(
+    "--signal",
+    "signals",
+    "FILE",
+    ["synthetic"],
+    help="The regulation signals, a file for each day.",
+)
+@click.option(
+    "--seeds", "n_seeds", default=1, metavar="N", help="The number of seeds for each day."
+)
+@click.option("--start", default="13:00", metavar="HH:MM", help="When each signal's window starts.")
+@click.option("--hours", default=2.0, metavar="H", help="The length of a run.")
+@click.option(
+    "--dt",
+    "dt_s",
+    default=60.0,
+    metavar="S",
+    help="The step, in seconds. The paper gives none, and a shorter one takes longer.",
+)
+@options.regulation
+@options.as_json
+@options.cluster
+@options.signal_file
+@options.any_file
+@click.pass_context
+def paper(ctx: click.Context, /, **values: Any) -> None:
+    """Run the case study of Jang, Ozay and Mathieu, and compare it with their figures.
+
+    It prints their Table I with the published figures beside ours, and draws their Figs. 3 to 5 on
+    paper.html in --out, which is required. That needs no file, and takes a few minutes.
+
+    --net, --signal and --seeds give the full study. Run it again with the same --out to go on after
+    an interruption, or with more seeds.
+    """
+    from pp_netsafe.cli.paper import run
+    from pp_netsafe.cli.runs import Job
+    from pp_netsafe.study import RunOptions, paper
+
+    reading = options.take_reading(values).get("signal", {})
+    asked = _take(paper.Paper, values, run=_take(RunOptions, values, signal_reading=reading))
+    run(asked, _take(Job, values, command_line=ctx.meta["command_line"]))
+
+
 @main.command()
 @click.argument("net")
 @options.three_phase

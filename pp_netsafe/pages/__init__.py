@@ -1,7 +1,8 @@
 """Every page and plot. A page is one self-contained HTML file, which `template` fills.
 
 `plots` draws on axes, and `pictures` makes PNG files of that. `report` is a study's page, with its
-`wording` and `tables`. `offer_page` shows a capacity. The imports below are what it offers.
+`wording` and `tables`. `offer_page` shows a capacity, and `paper_page` the paper's table and
+figures. The imports below are what it offers.
 """
 
-from pp_netsafe.pages import offer_page, plots, report, tables
+from pp_netsafe.pages import offer_page, paper_page, plots, report, tables

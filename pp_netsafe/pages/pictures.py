@@ -17,18 +17,27 @@ _MOST_TICKS = 6
 
 
 def png(
-    *draws: Callable[[Axes], object], height: float = 2.9, width: float = 7.5, dpi: int = 150
+    *draws: Callable[[Axes], object],
+    height: float = 2.9,
+    width: float = 7.5,
+    dpi: int = 150,
+    columns: int = 1,
 ) -> bytes:
-    """Return a picture with one panel for each of `draws`. Sizes are in inches."""
-    figure = Figure(figsize=(width, height * len(draws)), layout="constrained")
-    for draw, ax in zip(draws, figure.subplots(len(draws), squeeze=False)[:, 0], strict=True):
+    """Return a picture with one panel for each of `draws`. The panels of a row share their scale.
+
+    `height` is that of a row, and `width` that of the picture, both in inches.
+    """
+    n_rows = len(draws) // columns
+    figure = Figure(figsize=(width, height * n_rows), layout="constrained")
+    panels = figure.subplots(n_rows, columns, sharey="row", squeeze=False)
+    for draw, ax in zip(draws, panels.flat, strict=True):
         draw(ax)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 
-def clock_axis(ax: Axes, start_s: float | None) -> None:
+def clock_axis(ax: Axes, start_s: float | None) -> Axes:
     """Mark an axis of minutes with round times of day, or with the time since the start."""
     offset = (start_s or 0.0) / 60
     left, right = (offset + end for end in ax.get_xlim())
@@ -40,21 +49,22 @@ def clock_axis(ax: Axes, start_s: float | None) -> None:
     labels = [f"{m // 60}:{m % 60:02}" if elapsed else wording.clock(60 * m) for m in marks]
     ax.set_xticks([mark - offset for mark in marks], labels)
     ax.set_xlabel("Time since the start, h:mm" if elapsed else "Time of day")
+    return ax
 
 
-def narrow(draw: Callable[[Axes], object], names: dict[str, str], height: float = 3.1) -> bytes:
+def relabel(ax: Axes, names: dict[str, str]) -> None:
+    """Make the legend narrow, with `names` in place of its labels."""
+    handles, labels = ax.get_legend_handles_labels()
+    ax.legend(
+        handles, [names.get(label, label) for label in labels], ncols=2, loc="lower right",
+        bbox_to_anchor=(1, 1), frameon=False, fontsize="small", borderaxespad=0.1,
+        handlelength=1.2, handletextpad=0.5, columnspacing=1,
+    )  # fmt: skip
+
+
+def narrow(plot: Callable[[Axes], Axes], names: dict[str, str], height: float = 3.1) -> bytes:
     """Return one plot at the page's width, with `names` in place of its legend's labels."""
-
-    def panel(ax: Axes) -> None:
-        draw(ax)
-        handles, labels = ax.get_legend_handles_labels()
-        ax.legend(
-            handles, [names.get(label, label) for label in labels], ncols=2, loc="lower right",
-            bbox_to_anchor=(1, 1), frameon=False, fontsize="small", borderaxespad=0.1,
-            handlelength=1.2, handletextpad=0.5, columnspacing=1,
-        )  # fmt: skip
-
-    return png(panel, height=height, width=_PAGE_WIDTH, dpi=200)
+    return png(lambda ax: relabel(plot(ax), names), height=height, width=_PAGE_WIDTH, dpi=200)
 
 
 def of_case(

@@ -37,10 +37,10 @@ __all__ = [
 Results = SimulationResult | Sequence[SimulationResult]
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _BY_POLICY = {"tracking": "#E69F00", "opf": "#CC79A7"}
-_BLUE, _GREEN, _RED = "#0072B2", "#009E73", "#D55E00"
-_NETSAFE = (_BLUE, _GREEN, "#56B4E9", "#555555")
+BLUE, _GREEN, _RED = "#0072B2", "#009E73", "#D55E00"
+_NETSAFE = (BLUE, _GREEN, "#56B4E9", "#555555")
 _LIMIT: dict[str, Any] = {"color": _RED, "linestyle": "--", "linewidth": 1}
-_BAND: dict[str, Any] = {"color": _BLUE, "linewidth": 0}
+_BAND: dict[str, Any] = {"color": BLUE, "linewidth": 0}
 _DOTS: dict[str, Any] = {"marker": ".", "linestyle": "none", "markersize": 3}
 _RING: dict[str, Any] = {"s": 220, "facecolors": "none", "edgecolors": "0.1"}
 _POINTER = {"arrowstyle": "-", "linestyle": ":", "color": "0.15"}  # not to be taken for a line
@@ -60,7 +60,8 @@ def _legend(ax: Axes, **style: Any) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", **style)
 
 
-def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """Give the axes their labels, their legend and the look of all our plots."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25)
@@ -99,7 +100,7 @@ def power(results: Results, ax: Axes | None = None) -> Axes:
     reference_kw = steps.reference_mw * 1e3
     ax.plot(steps.time_s / 60, reference_kw, color="0.75", linewidth=3, label="reference")
     _lines(ax, results, "p_mw", 1e3)
-    return _finish(ax, "Time, min", "Fleet power, kW")
+    return finish(ax, "Time, min", "Fleet power, kW")
 
 
 def voltage(results: Results, ax: Axes | None = None) -> Axes:
@@ -115,7 +116,7 @@ def voltage(results: Results, ax: Axes | None = None) -> Axes:
     for number, limit in enumerate(filter(np.isfinite, limits)):
         ax.axhline(limit, **_LIMIT, label=None if number else "tightest limit")
     shown = "Lowest" if len(limits) == 1 else "Lowest and highest"
-    return _finish(ax, "Time, min", f"{shown} voltage{_of_phases(results)}, pu")
+    return finish(ax, "Time, min", f"{shown} voltage{_of_phases(results)}, pu")
 
 
 def loading(results: Results, ax: Axes | None = None) -> Axes:
@@ -124,7 +125,7 @@ def loading(results: Results, ax: Axes | None = None) -> Axes:
     _lines(ax, results, "max_loading_percent")
     if np.isfinite(limit := _listed(results)[0].elements.drop("bus").upper_limit.min()):
         ax.axhline(limit, **_LIMIT, label="tightest limit")
-    return _finish(ax, "Time, min", f"Highest loading{_of_phases(results)}, %")
+    return finish(ax, "Time, min", f"Highest loading{_of_phases(results)}, %")
 
 
 def unbalance(results: Results, ax: Axes | None = None, *, limit: float | None = None) -> Axes:
@@ -135,7 +136,7 @@ def unbalance(results: Results, ax: Axes | None = None, *, limit: float | None =
     _lines(ax, results, "max_unbalance_percent")
     if limit is not None:
         ax.axhline(limit, **_LIMIT, label="limit")
-    return _finish(ax, "Time, min", "Highest unbalance, %")
+    return finish(ax, "Time, min", "Highest unbalance, %")
 
 
 def command(result: SimulationResult, ax: Axes | None = None) -> Axes:
@@ -147,18 +148,18 @@ def command(result: SimulationResult, ax: Axes | None = None) -> Axes:
     ax.plot(minutes[cut], steps.command[cut], **_DOTS, color=_RED, label="cut by the bound")
     reach = min(max(np.nan_to_num(steps.command.abs().max()) * 1.5, 0.1), 1.05)
     ax.set_ylim(-reach, reach)
-    return _finish(ax, "Time, min", "Command u")
+    return finish(ax, "Time, min", "Command u")
 
 
 def fractions(result: SimulationResult, ax: Axes | None = None) -> Axes:
     """Plot the thermostat switching that the aggregator reported, and what took place."""
     ax, steps = _axes(ax), result.steps
     minutes = steps.time_s / 60
-    for name, colour in (("w_on", _BLUE), ("w_off", _RED)):
+    for name, colour in (("w_on", BLUE), ("w_off", _RED)):
         actual = steps[f"actual_{name}"]
         ax.plot(minutes, actual, **_DOTS, color=colour, alpha=0.3, label=f"{name}, actual")
         ax.plot(minutes, steps[name], color=colour, label=f"{name}, reported")
-    return _finish(ax, "Time, min", "Share of devices")
+    return finish(ax, "Time, min", "Share of devices")
 
 
 def safety_curve(
@@ -167,10 +168,10 @@ def safety_curve(
     """Plot what `Utility.safety_curve` returned."""
     ax, u = _axes(ax), curve.index
     ax.fill_between(u, curve.low, curve.high, **_BAND, alpha=0.3, label="confidence limits")
-    ax.plot(u, curve.safety, color=_BLUE, label="ν(u)")
+    ax.plot(u, curve.safety, color=BLUE, label="ν(u)")
     if epsilon is not None:
         ax.axhline(1 - epsilon, **_LIMIT, label="1 − ε")
-    return _finish(ax, "Command u", "Chance of safety")
+    return finish(ax, "Command u", "Chance of safety")
 
 
 def promised_risk(findings: Sequence[promise.Finding], ax: Axes | None = None) -> Axes:
@@ -197,7 +198,7 @@ def promised_risk(findings: Sequence[promise.Finding], ax: Axes | None = None) -
             clip_on=False,
             label=labels.pop("day", None),
         )
-        style: dict[str, Any] = {"color": _BLUE, "marker": "D", "linestyle": "none"}
+        style: dict[str, Any] = {"color": BLUE, "marker": "D", "linestyle": "none"}
         if risk.low is None or risk.high is None:
             ax.plot(epsilon, risk.mean, **style, fillstyle="none", label=labels.pop("few", None))
         else:
@@ -206,14 +207,14 @@ def promised_risk(findings: Sequence[promise.Finding], ax: Axes | None = None) -
                 epsilon, risk.mean, reach, **style, capsize=4, label=labels.pop("all", None)
             )
     ax.set_ylim(bottom=0)
-    return _finish(ax, "Promised risk ε", "Observed risk in binding steps")
+    return finish(ax, "Promised risk ε", "Observed risk in binding steps")
 
 
 def capacity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot what `regulation_capacity` returned, beside the worst-case limit."""
     ax, edges = _axes(ax), np.append(table.index, table.index[-1] + 1)
     styles: list[tuple[str, str, dict[str, Any]]] = [
-        ("", "at risk ε", {"fill": True, "color": _BLUE, "alpha": 0.35}),
+        ("", "at risk ε", {"fill": True, "color": BLUE, "alpha": 0.35}),
         ("worst_case_", "worst-case limit", {"baseline": None, "color": _RED, "linewidth": 1.5}),
     ]
     for prefix, label, style in styles:
@@ -222,7 +223,7 @@ def capacity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax.stairs(-down, edges, **style)
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.use_sticky_edges = False
-    return _finish(ax, "Hours from the start", "Change from baseline, kW")
+    return finish(ax, "Hours from the start", "Change from baseline, kW")
 
 
 def element_name(net: pandapowerNet, table: str, index: int) -> str:

@@ -46,10 +46,10 @@ def render(
     in_full = sorted(cases, key=lambda runs: _featured(runs).safety)[:_CASES_IN_FULL]
     nets = {done.run.inputs["net"]: done for done in finished}
     replayed = grouped(promise.findings(finished), lambda finding: finding.net)
-    versions = (", ".join(map(" ".join, done.versions.items())) for done in finished)
     return template.fill(
         "report.html",
         command_line,
+        finished,
         findings=wording.findings(finished),
         verdict=wording.verdict(finished),
         nets=list(dict.fromkeys(Path(net).name for net in nets)),
@@ -61,10 +61,8 @@ def render(
         replays=[_replay(net, found) for net, found in replayed.items()],
         accounts=promise.accounts(finished),
         cases=[_case(runs, _start_s(runs[0], start)) for runs in in_full],
-        warnings=list(dict.fromkeys(words for done in finished for words in done.warnings)),
         failures=failures,
         options=finished[0].run.options,
-        versions=list(dict.fromkeys(versions)),
     )
 
 

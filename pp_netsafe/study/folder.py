@@ -22,7 +22,8 @@ _TEXT = ("binding", "notes")
 _FORMAT = "pp-netsafe run"
 _SCALARS = ("policy", "epsilon", "dt_s", "n_devices", "baseline_mw", "seconds")
 _PACKAGES = ("pandapower", "numba", "numpy", "scipy", "pandas")
-Item, Key = TypeVar("Item"), TypeVar("Key")
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True)

@@ -65,11 +65,13 @@ class Run:
     reference_mw: Floats
     options: RunOptions
     seed: int  # of its random numbers, which in a replay differs by day
+    suffix: str = ""  # of its name, where runs of one case and policy differ in their options
 
     @property
     def name(self) -> str:
         """The name of the run's files."""
-        return f"{self.case_name}_{self.policy}" + (f"-{self.epsilon}" if self.epsilon else "")
+        epsilon = f"-{self.epsilon}" if self.epsilon else ""
+        return f"{self.case_name}_{self.policy}{epsilon}{self.suffix}"
 
     def simulate(
         self, progress: Callable[[], object] | None = None
