@@ -8,16 +8,9 @@ from pandapower import pandapowerNet
 from pp_netsafe.io import write_bytes, write_table, write_text
 from pp_netsafe.pages import pictures, plots, template
 from pp_netsafe.planning import Breach, Obstacle, element_words
-from pp_netsafe.study import Offer
+from pp_netsafe.study import LIMIT_WORDS, Offer
 
 FILES = _TABLE, _PLOT, PAGE = "capacity.csv", "capacity.png", "capacity.html"
-# By field of Limits: its quantity, flag, unit and format.
-_LIMITS = {
-    "min_vm_pu": ("lowest voltage", "--min-vm", "pu", ".4f"),
-    "max_vm_pu": ("highest voltage", "--max-vm", "pu", ".4f"),
-    "max_loading_percent": ("loading", "--max-loading", "%", ".1f"),
-    "max_unbalance_percent": ("unbalance", "--max-unbalance", "%", ".2f"),
-}
 _BINDING = re.compile(r"(\w+) at (\w+) (-?\d+)(.*)")
 
 
@@ -77,14 +70,15 @@ def end_words(end: str, net: pandapowerNet) -> str:
     """Return a cell of `up_limit` or `down_limit` in words, with the element's name."""
     if found := _BINDING.fullmatch(end):
         limit, table, index, phase = found.groups()
-        return f"the limit on {_LIMITS[limit][0]} at {element_words(net, table, int(index))}{phase}"
+        _, quantity, *_ = LIMIT_WORDS[limit]
+        return f"the limit on {quantity} at {element_words(net, table, int(index))}{phase}"
     if end == "convergence":
         return "the point where the power flow has no solution"
     return f"the point with {end}" if end.startswith("every") else f"the devices' {end}"
 
 
 def _breach_words(breach: Breach, epsilon: float) -> str:
-    quantity, _, unit, form = _LIMITS[breach.limit]
+    _, quantity, _, unit, form = LIMIT_WORDS[breach.limit]
     gap = f"{breach.excess:{form}} {unit.replace('%', 'points')}"
     return (
         f"the limit of {breach.allowed:g} {unit} on {quantity} is broken in "
@@ -111,7 +105,7 @@ def _obstacle_words(offer: Offer, obstacle: Obstacle, when: str) -> list[str]:
     if not offer.levels and obstacle is offer.own_load_obstacle:
         remedies = [words.replace("assumed", "net's") for words in remedies]
     if obstacle.limits:
-        flags = " ".join(f"{_LIMITS[name][1]} {value:g}" for name, value in obstacle.limits.items())
+        flags = " ".join(f"{LIMIT_WORDS[key][2]} {to:g}" for key, to in obstacle.limits.items())
         remedies.append(f"with wider limits ({flags})")
     if not remedies:
         return [*said, "Neither less load nor wider limits give an offer. Try fewer devices."]

@@ -12,10 +12,10 @@ from pp_netsafe.io import write_bytes, write_table, write_text
 from pp_netsafe.loads import FittedLoads, ProfileLoads
 from pp_netsafe.pages import pictures, plots, tables, template, wording
 from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import Finished, Run, grouped, promise
+from pp_netsafe.study import Finished, Run, grouped, outcomes, promise
 
 PAGE, _SUMMARY = "report.html", "summary.csv"
-_CASES_IN_FULL = 4
+_CASES_IN_FULL, _MOST_PLACES = 4, 6
 _MAY_BE_SYNTHETIC = {"Fleets": "devices", "Load": "other load", "Signal": "signal"}
 
 
@@ -50,6 +50,7 @@ def render(
         "report.html",
         command_line,
         finished,
+        wording=wording,
         findings=wording.findings(finished),
         verdict=wording.verdict(finished),
         nets=list(dict.fromkeys(Path(net).name for net in nets)),
@@ -57,7 +58,7 @@ def render(
         policies={done.result.policy for done in finished},
         three_phases=any(plots.is_three_phase(done.result) for done in finished),
         synthetic=listed(_synthetic(finished)),
-        glance=[(_title(runs[0]), tables.at_a_glance(runs)) for runs in cases],
+        glance=[(_title(runs[0]), outcomes(runs)) for runs in cases],
         replays=[_replay(net, found) for net, found in replayed.items()],
         accounts=promise.accounts(finished),
         cases=[_case(runs, _start_s(runs[0], start)) for runs in in_full],
@@ -102,12 +103,14 @@ def _featured(runs: list[Finished]) -> SimulationResult:
 
 def _case(runs: list[Finished], start_s: float | None) -> dict[str, Any]:
     featured, case = _featured(runs), runs[0].run.case
+    weak = featured.elements.query("n_binding > 0 or n_violations > 0")
+    worst = weak.sort_values(["n_binding", "n_violations"], ascending=False)[:_MOST_PLACES]
     return {
         "title": _title(runs[0]),
         "moments": [wording.worst_moments(done, start_s) for done in runs],
         "pictures": pictures.of_case(runs, featured, start_s),
         "featured": wording.policy_name(featured),
-        "places": tables.places(case.net, featured),
+        "places": [(plots.element_name(case.net, *row.Index), row) for row in worst.itertuples()],
         "figures": tables.figures(runs),
         "assumptions": case.assumptions,
     }

@@ -1,17 +1,10 @@
-"""The cells of the report's tables."""
+"""The report's tables that set runs or findings side by side."""
 
-import math
-from typing import Any
-
-from pandapower import pandapowerNet
-
-from pp_netsafe.pages import plots, wording
-from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import Finished, outcomes, promise
+from pp_netsafe.pages import wording
+from pp_netsafe.study import Finished, promise
 
 # A header for each column, and rows of a name, its meaning and the cells.
 Comparison = tuple[list[str], list[tuple[str, str, list[str]]]]
-_MOST_PLACES = 6
 # By key of a run's summary: the name, the format and the meaning.
 _FIGURES = {
     "safety": ("Safe steps", ".1%", "The share of steps within every checked limit."),
@@ -72,27 +65,6 @@ def formatted(finished: list[Finished], forms: dict[str, str], blank: str) -> di
     }
 
 
-def at_a_glance(runs: list[Finished]) -> list[dict[str, str]]:
-    """Return a row for each policy, with the figures of the finding."""
-    rows = []
-    for found in outcomes(runs):
-        how_far = [
-            wording.depth(found),
-            "unknown where the flow had no solution" * bool(found.n_diverged),
-        ]
-        rows.append(
-            {
-                "run": wording.policy_name(found).capitalize(),
-                "delivered": wording.megawatts(found.delivered_mw, found.offered_mw),
-                "offered": wording.megawatts(found.offered_mw, found.offered_mw),
-                "share": f"{wording.figure(100 * found.unsafe_share)} %",
-                "steps": f"{found.n_unsafe:,} of {found.n_steps:,} steps",
-                "how_far": "; ".join(filter(None, how_far)) or "–",
-            }
-        )
-    return rows
-
-
 def figures(runs: list[Finished]) -> Comparison:
     """Return the figures of one case's runs."""
     cells = formatted(runs, {key: form for key, (_, form, _) in _FIGURES.items()}, "–")
@@ -124,23 +96,4 @@ def _evidence(finding: promise.Finding) -> dict[str, str]:
         "Binding steps": f"{risk.n_steps:,}",
         "Unsafe feasible steps": "–" if unsafe is None else f"{unsafe:.1%}",
         "Infeasible steps": f"{finding.infeasible_share:.1%}",
-    }
-
-
-def places(net: pandapowerNet, result: SimulationResult) -> list[dict[str, Any]]:
-    """Return the elements that cut the command or broke a limit most often."""
-    elements = result.elements.query("n_binding > 0 or n_violations > 0")
-    worst = elements.sort_values(["n_binding", "n_violations"], ascending=False)[:_MOST_PLACES]
-    return [_place(net, table, index, row) for (table, index), row in worst.iterrows()]
-
-
-def _place(net: pandapowerNet, table: str, index: int, row: Any) -> dict[str, Any]:
-    voltages = f"{row.lowest:.4f} to {row.highest:.4f} pu"
-    extremes = voltages if table == "bus" else f"up to {row.highest:.1f} %"
-    return {
-        "name": plots.element_name(net, table, index),
-        "index": index,
-        "range": "–" if math.isnan(row.highest) else extremes,
-        "n_binding": int(row.n_binding),
-        "n_violations": int(row.n_violations),
     }

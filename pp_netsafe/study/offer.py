@@ -20,6 +20,13 @@ from pp_netsafe.study.case import (
 from pp_netsafe.utility import Settings
 
 CHOSEN, DEFAULT = "chosen by the program", "default"
+# By field of Limits: its name, its quantity, its flag, its unit and its format.
+LIMIT_WORDS = {
+    "min_vm_pu": ("Lowest voltage", "lowest voltage", "--min-vm", "pu", ".4f"),
+    "max_vm_pu": ("Highest voltage", "highest voltage", "--max-vm", "pu", ".4f"),
+    "max_loading_percent": ("Highest loading", "loading", "--max-loading", "%", ".1f"),
+    "max_unbalance_percent": ("Highest unbalance", "unbalance", "--max-unbalance", "%", ".2f"),
+}
 _LEVELS, _SPREADS, _CORRELATIONS = (0.8, 0.9, 1.1, 1.2), (0.5, 2.0), (0.0, 0.4, 0.8)
 
 
@@ -189,17 +196,12 @@ def _other_basis(case: Case, options: CaseOptions, given: Collection[str]) -> It
     weather = Path(options.ambient).name if options.ambient else "each device's own, constant"
     yield Assumption("Outdoor temperature", weather, _source(given, ambient="--ambient"))
     usual = "the reference study" if is_reference_feeder(case.net) else DEFAULT
-    for name, field, option, unit in (
-        ("Lowest voltage", "min_vm_pu", "min_vm", "pu"),
-        ("Highest voltage", "max_vm_pu", "max_vm", "pu"),
-        ("Highest loading", "max_loading_percent", "max_loading", "%"),
-        ("Highest unbalance", "max_unbalance_percent", "max_unbalance", "%"),
-    ):
-        value = getattr(case.limits, field)
+    for field, (name, _, flag, unit, _) in LIMIT_WORDS.items():
+        value, option = getattr(case.limits, field), flag.removeprefix("--").replace("-", "_")
         if options.net_limits and option not in given and option != "max_unbalance":
             yield Assumption(name, "each element's, as in the net", "--net-limits")
         else:
-            source = _source(given, usual, **{option: f"--{option.replace('_', '-')}"})
+            source = _source(given, usual, **{option: flag})
             yield Assumption(name, "not checked" if value is None else f"{value:g} {unit}", source)
     flag = "--three-phase" if options.three_phase else "--balanced"
     source = _source(

@@ -193,4 +193,4 @@ def test_nothing_runs_off_the_screen_of_a_phone_or_a_desktop(page, tmp_path):
         ["chromium", *flags, file.as_uri()], capture_output=True, check=True, timeout=120
     )
     measured = json.loads(re.search(r"<body>(.*)</body>", shown.stdout.decode(), re.DOTALL)[1])
-    assert measured == [[width, page.count("<table"), []] for width in widths]
+    assert measured == [[width, page.count("<table>"), []] for width in widths]
