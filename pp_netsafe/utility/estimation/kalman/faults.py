@@ -2,8 +2,8 @@
 
 Values that the `screen` finds implausible are set aside first. For the rest, each single
 explanation is tried: that one sensor is wrong, or that one bus, all buses or a source has jumped.
-The one that removes most of the squared misfit wins (a generalised likelihood ratio test). A sensor is
-blamed only if it wins clearly, because ignoring a real jump is the unsafe mistake.
+The one that removes most of the squared misfit wins (a generalised likelihood ratio test). A sensor
+is blamed only if it wins clearly, because ignoring a real jump is the unsafe mistake.
 
 It may also be the belief that is wrong, as after a spike that was taken for a jump. So the readings
 are held against the load model alone too, and the filter starts afresh if that fits them better.

@@ -1,4 +1,4 @@
-"""The report's plots as PNG, drawn narrow so that their words can be read on a phone."""
+"""Plots as PNG. The report's are drawn narrow, so that their words can be read on a phone."""
 
 import io
 from collections.abc import Callable
@@ -7,10 +7,9 @@ from functools import partial
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pp_netsafe.pages import plots, wording
 from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import plots, promise
-from pp_netsafe.study.folder import Finished
-from pp_netsafe.study.report import wording
+from pp_netsafe.study import Finished
 
 _PAGE_WIDTH = 4.4  # inches: on a 390 px screen, the smallest words are then over 9 px high
 _TICKS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440)
@@ -18,23 +17,27 @@ _MOST_TICKS = 6
 
 
 def png(
-    *draws: Callable[[Axes], object], height: float = 2.9, width: float = 7.5, dpi: int = 150
+    *draws: Callable[[Axes], object],
+    height: float = 2.9,
+    width: float = 7.5,
+    dpi: int = 150,
+    columns: int = 1,
 ) -> bytes:
-    """Return a picture with one panel for each of `draws`. Sizes are in inches."""
-    figure = Figure(figsize=(width, height * len(draws)), layout="constrained")
-    for draw, ax in zip(draws, figure.subplots(len(draws), squeeze=False)[:, 0], strict=True):
+    """Return a picture with one panel for each of `draws`. The panels of a row share their scale.
+
+    `height` is that of a row, and `width` that of the picture, both in inches.
+    """
+    n_rows = len(draws) // columns
+    figure = Figure(figsize=(width, height * n_rows), layout="constrained")
+    panels = figure.subplots(n_rows, columns, sharey="row", squeeze=False)
+    for draw, ax in zip(draws, panels.flat, strict=True):
         draw(ax)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 
-def overview(results: list[SimulationResult]) -> bytes:
-    """Return the plot of power and lowest voltage."""
-    return png(partial(plots.power, results), partial(plots.voltage, results))
-
-
-def clock_axis(ax: Axes, start_s: float | None) -> None:
+def clock_axis(ax: Axes, start_s: float | None) -> Axes:
     """Mark an axis of minutes with round times of day, or with the time since the start."""
     offset = (start_s or 0.0) / 60
     left, right = (offset + end for end in ax.get_xlim())
@@ -46,26 +49,22 @@ def clock_axis(ax: Axes, start_s: float | None) -> None:
     labels = [f"{m // 60}:{m % 60:02}" if elapsed else wording.clock(60 * m) for m in marks]
     ax.set_xticks([mark - offset for mark in marks], labels)
     ax.set_xlabel("Time since the start, h:mm" if elapsed else "Time of day")
+    return ax
 
 
-def _narrow(draw: Callable[[Axes], object], names: dict[str, str], height: float = 3.1) -> bytes:
+def relabel(ax: Axes, names: dict[str, str]) -> None:
+    """Make the legend narrow, with `names` in place of its labels."""
+    handles, labels = ax.get_legend_handles_labels()
+    ax.legend(
+        handles, [names.get(label, label) for label in labels], ncols=2, loc="lower right",
+        bbox_to_anchor=(1, 1), frameon=False, fontsize="small", borderaxespad=0.1,
+        handlelength=1.2, handletextpad=0.5, columnspacing=1,
+    )  # fmt: skip
+
+
+def narrow(plot: Callable[[Axes], Axes], names: dict[str, str], height: float = 3.1) -> bytes:
     """Return one plot at the page's width, with `names` in place of its legend's labels."""
-
-    def panel(ax: Axes) -> None:
-        draw(ax)
-        handles, labels = ax.get_legend_handles_labels()
-        ax.legend(
-            handles, [names.get(label, label) for label in labels], ncols=2, loc="lower right",
-            bbox_to_anchor=(1, 1), frameon=False, fontsize="small", borderaxespad=0.1,
-            handlelength=1.2, handletextpad=0.5, columnspacing=1,
-        )  # fmt: skip
-
-    return png(panel, height=height, width=_PAGE_WIDTH, dpi=200)
-
-
-def of_replay(found: list[promise.Finding]) -> bytes:
-    """Return the plot of promised against observed risk."""
-    return _narrow(partial(plots.promised_risk, found), {}, 3.8)
+    return png(lambda ax: relabel(plot(ax), names), height=height, width=_PAGE_WIDTH, dpi=200)
 
 
 def of_case(
@@ -80,7 +79,7 @@ def of_case(
     which = wording.policy_name(featured)
 
     def over_time(plot: Callable[[Axes], Axes]) -> bytes:
-        return _narrow(lambda ax: clock_axis(plot(ax), start_s), names)
+        return narrow(lambda ax: clock_axis(plot(ax), start_s), names)
 
     def against(limits: bool) -> str:
         return "A dashed line is a limit." if limits else "No limit on it was checked."
@@ -121,5 +120,5 @@ def of_case(
         caption += (
             f" The weakest is {plots.element_name(case.net, 'bus', weakest)}, which had {why}."
         )
-    picture = _narrow(partial(plots.feeder, case.net, featured), names, 4.2)
+    picture = narrow(partial(plots.feeder, case.net, featured), names, 4.2)
     return [*shown, ("Map of the feeder", caption, picture)]

@@ -1,18 +1,10 @@
-"""The report's tables. None has more than four columns, so each fits a phone's screen."""
+"""The report's tables that set runs or findings side by side."""
 
-import math
-from dataclasses import dataclass
-from typing import Any
+from pp_netsafe.pages import wording
+from pp_netsafe.study import Finished, promise
 
-from pandapower import pandapowerNet
-
-from pp_netsafe.simulation import SimulationResult
-from pp_netsafe.study import plots, promise
-from pp_netsafe.study.folder import Finished
-from pp_netsafe.study.report import wording
-from pp_netsafe.study.report.outcome import outcomes
-
-_MOST_RUNS, _MOST_PLACES = 3, 6
+# A header for each column, and rows of a name, its meaning and the cells.
+Comparison = tuple[list[str], list[tuple[str, str, list[str]]]]
 # By key of a run's summary: the name, the format and the meaning.
 _FIGURES = {
     "safety": ("Safe steps", ".1%", "The share of steps within every checked limit."),
@@ -63,28 +55,6 @@ _FIGURES = {
 }
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """A table with a column for each run, and rows of a name, its meaning and the cells."""
-
-    headers: list[str]
-    rows: list[tuple[str, str, list[str]]]
-
-
-def _side_by_side(headers: list[str], rows: list[tuple[str, str, list[str]]]) -> list[Comparison]:
-    """Split the columns over as many tables as they need. The first explains the rows."""
-    return [
-        Comparison(
-            headers[at : at + _MOST_RUNS],
-            [
-                (name, "" if at else words, cells[at : at + _MOST_RUNS])
-                for name, words, cells in rows
-            ],
-        )
-        for at in range(0, len(headers), _MOST_RUNS)
-    ]
-
-
 def formatted(finished: list[Finished], forms: dict[str, str], blank: str) -> dict[str, list[str]]:
     """Return the summaries' figures as columns of text, without those that no run has."""
     summaries = [done.summary() for done in finished]
@@ -95,40 +65,19 @@ def formatted(finished: list[Finished], forms: dict[str, str], blank: str) -> di
     }
 
 
-def at_a_glance(runs: list[Finished]) -> list[dict[str, str]]:
-    """Return a row for each policy, with the figures of the finding."""
-    rows = []
-    for found in outcomes(runs):
-        how_far = [
-            wording.depth(found),
-            "unknown where the flow had no solution" * bool(found.n_diverged),
-        ]
-        rows.append(
-            {
-                "run": wording.policy_name(found).capitalize(),
-                "delivered": wording.megawatts(found.delivered_mw, found.offered_mw),
-                "offered": wording.megawatts(found.offered_mw, found.offered_mw),
-                "share": f"{wording.figure(100 * found.unsafe_share)} %",
-                "steps": f"{found.n_unsafe:,} of {found.n_steps:,} steps",
-                "how_far": "; ".join(filter(None, how_far)) or "–",
-            }
-        )
-    return rows
-
-
-def figures(runs: list[Finished]) -> list[Comparison]:
+def figures(runs: list[Finished]) -> Comparison:
     """Return the figures of one case's runs."""
     cells = formatted(runs, {key: form for key, (_, form, _) in _FIGURES.items()}, "–")
-    return _side_by_side(
+    return (
         [wording.policy_name(done.result).capitalize() for done in runs],
         [(_FIGURES[key][0], _FIGURES[key][2], row) for key, row in cells.items()],
     )
 
 
-def risks(found: list[promise.Finding]) -> list[Comparison]:
+def risks(found: list[promise.Finding]) -> Comparison:
     """Return the evidence for one net's findings in a replay."""
     columns = [_evidence(finding) for finding in found]
-    return _side_by_side(
+    return (
         [f"Promised ε = {finding.epsilon:g}" for finding in found],
         [(name, "", [column[name] for column in columns]) for name in columns[0]],
     )
@@ -147,23 +96,4 @@ def _evidence(finding: promise.Finding) -> dict[str, str]:
         "Binding steps": f"{risk.n_steps:,}",
         "Unsafe feasible steps": "–" if unsafe is None else f"{unsafe:.1%}",
         "Infeasible steps": f"{finding.infeasible_share:.1%}",
-    }
-
-
-def places(net: pandapowerNet, result: SimulationResult) -> list[dict[str, Any]]:
-    """Return the elements that cut the command or broke a limit most often."""
-    elements = result.elements.query("n_binding > 0 or n_violations > 0")
-    worst = elements.sort_values(["n_binding", "n_violations"], ascending=False)[:_MOST_PLACES]
-    return [_place(net, table, index, row) for (table, index), row in worst.iterrows()]
-
-
-def _place(net: pandapowerNet, table: str, index: int, row: Any) -> dict[str, Any]:
-    voltages = f"{row.lowest:.4f} to {row.highest:.4f} pu"
-    extremes = voltages if table == "bus" else f"up to {row.highest:.1f} %"
-    return {
-        "name": plots.element_name(net, table, index),
-        "row": f"index {index}",
-        "range": "–" if math.isnan(row.highest) else extremes,
-        "n_binding": int(row.n_binding),
-        "n_violations": int(row.n_violations),
     }
