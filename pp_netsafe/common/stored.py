@@ -63,6 +63,7 @@ def _add_sensor_records(state: dict[str, Any]) -> None:
     memory = state["progress"]["memory"]
     memory["n_learnt"] = memory["step"]
     if kalman := memory["kalman"]:
+        del kalman["calibration"]["scale"], kalman["calibration"]["n_steps"]  # no longer learnt
         none = np.zeros(len(kalman["silent_s"]))
         kalman["repeats"] = {
             "value": none + np.nan,

@@ -13,7 +13,8 @@ from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import larger, smaller
 from pp_netsafe.utility.estimation.counts import NEGLIGIBLE, meter_variance
 
-# Squared distances, in standard deviations, past which a prior or every count is rejected.
+# Squared distances, in standard deviations, past which a prior or every count is rejected. Both lie
+# beyond the model's last score of 6, so that a right model hardly ever is.
 _SURPRISING, _UNEXPLAINED = 36.0, 60.0
 _FAR = 16.0  # a knot this much further than the best fit has no weight
 # How one count explains a reading. `nearness` is exp(−distance²/2), and NaN until it is worked out.

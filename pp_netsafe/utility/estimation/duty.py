@@ -19,7 +19,8 @@ from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.loads import Groups, natural_duty
 from pp_netsafe.utility.estimation.counts import switch_chances
 
-# Together, the two parts are a little wider than a uniform distribution from 0 to 1.
+# Together, the two parts are a little wider than a uniform distribution from 0 to 1. With only the
+# first, the risk of single random loops rises by up to 0.1.
 _STD_OF_ALL, _STD_OF_LIKE = 0.25, 0.2
 CONCENTRATION = 30.0  # the Beta's a + b, for a deviation of 0.09 among like fleets
 # The differences at which two fleets count as unlike: in natural duty, and in the logarithms of
@@ -29,26 +30,20 @@ _MOST_KINDS, _COVERED = 8, 0.9  # kinds are added until they hold this much of e
 
 
 class Switching(NamedTuple):
-    """The fleets' steps since the last reading."""
+    """The fleets' step since the last reading."""
 
     shares: Floats  # as `Groups.shares`
     commands: tuple[float, ...]  # the one that is expected, and any others that may have been sent
-    n_steps: int = 1
-    is_power_told: bool = False  # whether the report gives the fleets' power after them
+    is_power_told: bool = False  # whether the report gives the fleets' power after it
 
     @property
     def is_known(self) -> bool:
-        """Whether it is one step, by a command that was reported."""
+        """Whether the command was reported."""
         return len(self.commands) == 1
 
     def chances(self) -> Floats:
         """Return the chances that a device has gone on and gone off: (2, commands, groups)."""
-        found = np.array([switch_chances(self.shares, slice(None), u) for u in self.commands])
-        if self.n_steps > 1:  # the thermostats alone then pull towards their natural duty
-            left = (1 - self.shares[0] - self.shares[1]) ** (self.n_steps - 1)
-            duty = natural_duty(self.shares)
-            found = left * found + (1 - left) * np.array([duty, 1 - duty])
-        return found.swapaxes(0, 1)
+        return np.stack([switch_chances(self.shares, slice(None), u) for u in self.commands], 1)
 
 
 def count_variance(n_devices: Floats | Ints, duty: Floats | float) -> Floats:

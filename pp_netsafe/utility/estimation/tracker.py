@@ -15,7 +15,6 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.loads import Sites
 from pp_netsafe.messages import Account, FleetReport, MeterReading
 from pp_netsafe.utility.estimation import kalman
-from pp_netsafe.utility.estimation.checks import Tick
 from pp_netsafe.utility.estimation.count_filter import CountFilter
 from pp_netsafe.utility.estimation.duty import DutyPrior, Switching
 from pp_netsafe.utility.estimation.memory import Memory
@@ -24,8 +23,6 @@ from pp_netsafe.utility.estimation.step import Assumptions, Filter, Findings, St
 
 _MISREPORT = "the reports, or the load model, disagree with the meters"
 _N_COMMANDS = 5  # that stand for the last set, if the report does not say which was sent
-# Over a longer gap, unknown commands may have left unlike fleets anywhere, so the counts restart.
-_LONGEST_GAP_STEPS = 6
 _NOTED_UNDERSTATEMENT = 1.25  # a smaller one is not worth the operator's time
 
 
@@ -63,9 +60,12 @@ class Tracker:
         """Update the estimate with one reading and report (the paper's Section IV-B)."""
         dt_s, shares = self._assumed.dt_s, self._sites.groups.shares(report)
         tick = memory.clock.tick(memory.time_s, float(reading.time_s), report.time_s, dt_s)
+        # In a step that was missed, the aggregator had no set, and may have sent anything.
+        follows = memory.time_s is not None and tick.elapsed_s < 1.5 * dt_s
         step = Step(
             reading, tick, memory.screening, self._table(memory, tick.time_s),
-            self._table(memory, tick.time_s + dt_s), self._switching(memory, report, tick),
+            self._table(memory, tick.time_s + dt_s),
+            self._switching(memory, report) if follows else None,
             DutyPrior(self._sites.groups, shares, not memory.watchdog.distrust),
             np.nan if report.p_mw is None or tick.note else report.p_mw,
         )  # fmt: skip
@@ -76,7 +76,6 @@ class Tracker:
             account = account.after(len(outside), int(outside.sum()))
 
         (low, high), sent = memory.allowed, report.command
-        follows = memory.time_s is not None and tick.elapsed_s < 1.5 * dt_s
         disobeyed = follows and sent is not None and not low - 1e-9 <= sent <= high + 1e-9
         watchdog, misfit = memory.watchdog.after(found.surprise, disobeyed), found.memory.misfit
         if watchdog.distrust:
@@ -114,20 +113,17 @@ class Tracker:
             self._stated = last = stated, kalman.stated_table(stated, self._sites.is_sgen)
         return last[1]
 
-    def _switching(self, memory: Memory, report: FleetReport, tick: Tick) -> Switching | None:
-        """Return what is known of the fleets' steps since the last reading, if anything is."""
-        n_steps, shares = max(int(tick.elapsed_s / self._assumed.dt_s + 0.5), 1), memory.shares
-        is_lost = memory.watchdog.distrust or self._assumed.is_flat or n_steps > _LONGEST_GAP_STEPS
+    def _switching(self, memory: Memory, report: FleetReport) -> Switching | None:
+        """Return what is known of the fleets' step after the last reading, if anything is."""
+        shares, is_lost = memory.shares, memory.watchdog.distrust or self._assumed.is_flat
         # Format 2 pooled all the fleets at a site, so a saved memory may be of other groups.
         if is_lost or shares is None or shares.shape[1] != len(self._sites.groups):
             return None
-        if report.command is not None and n_steps == 1:
+        if report.command is not None:
             return Switching(shares, (float(report.command),))
-        # How the aggregator chooses is unknown, so the least change is expected. In a step that
-        # had no set, it may have sent anything.
-        allowed = memory.allowed if n_steps == 1 else (-1.0, 1.0)
-        commands = np.clip(0.0, *allowed), *np.linspace(*allowed, _N_COMMANDS)
-        return Switching(shares, commands, n_steps, report.p_mw is not None)
+        # How the aggregator chooses is unknown, so the least change is expected.
+        commands = np.clip(0.0, *memory.allowed), *np.linspace(*memory.allowed, _N_COMMANDS)
+        return Switching(shares, commands, report.p_mw is not None)
 
     def _with_stray(self, found: Findings, reading: MeterReading) -> Findings:
         """Add the power that is read where the net has none."""

@@ -78,7 +78,7 @@ class BusScreen:
 
         outside = self.outside(table, power, _FORECAST_SCORE if self._is_forecast else _MODEL_SCORE)
         zero, reverse, large = (
-            each.any(axis=0) for each in screen.implausible(power, nearest, scale, outside)
+            each[0] | each[1] for each in screen.implausible(power, nearest, scale, outside)
         )
         # A model that is flat at zero, such as one of a load that is often off, expects zeros.
         is_never_off = (abs(table[0]) < 1e-9).sum(axis=1) < 2

@@ -8,7 +8,8 @@ the sum over the buses, which shows a correlation that is too low.
 import math
 from dataclasses import dataclass
 
-# The ratio of variances that each test looks for, and its threshold in log-likelihood.
+# The ratio of variances that each test looks for, and its threshold in log-likelihood. The
+# sum gives one score a step and the buses many, so its test needs a larger ratio and less evidence.
 _BUS_RATIO, _BUS_THRESHOLD = 1.3, 30.0
 _SUM_RATIO, _SUM_THRESHOLD = 1.6, 9.0
 _LEAST_STEPS = 6  # to reach a threshold, so that a few bad readings cannot
@@ -30,6 +31,7 @@ class Misfit:
         in_sum = self.in_sum
         if not math.isnan(surprise):
             in_sum = _added(in_sum, surprise**2, 1, _SUM_RATIO, _SUM_THRESHOLD)
+        # The verdict stands until the evidence has faded, so that the filters do not alternate.
         lingers = self.is_wrong and (by_bus > 0 or in_sum > 1 / 3)
         return Misfit(by_bus, in_sum, lingers or max(by_bus, in_sum) >= 1)
 

@@ -8,8 +8,10 @@ gross surprise may be a bad reading, so it costs less trust than a second does.
 import math
 from dataclasses import dataclass
 
-_SLACK, _THRESHOLD = 0.4, 14.0  # in deviations of the surprise
-_GROSS = 6.0
+# In deviations of the surprise. An honest report trips the sums about once in 300,000 steps, and
+# a bias of one deviation does in about 25.
+_SLACK, _THRESHOLD, _GROSS = 0.4, 14.0, 6.0
+# Distrust lasts longer than the sums need to find the same fault again.
 _DISTRUST_STEPS, _FIRST_DISTRUST_STEPS = 60, 12
 _PROBATION_STEPS = 120
 

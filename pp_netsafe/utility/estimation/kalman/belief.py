@@ -24,7 +24,6 @@ from pp_netsafe.common.arrays import Floats, Ints
 # a positive one counts for more.
 _LEAST_NEGATIVE, _POSITIVE_WEIGHT = 1e-4, 100
 _INDEPENDENT = 1e-13  # the least squared sine of the angle between columns that differ
-_MOST_PROJECTIONS = 3
 _TILE = 128  # blocks, whose factors stay in the processor's cache
 
 
@@ -132,23 +131,6 @@ class Belief:
         mean += factors @ (weights @ (miss.ravel() @ weighed))
         own = self.own - gain @ _turned(with_rows)
         return Belief(mean, (own + _turned(own)) / 2, factors, (weights + weights.T) / 2)
-
-    def within(self, places: Ints, low: Floats, high: Floats, slack: float) -> "Belief":
-        """Return the belief with its mean moved the shortest way to within bounds on some states.
-
-        The bounds are (blocks, places), and a mean that is no more than `slack` outside stays. The
-        covariance stays too, so that the bounds are not taken for news at every step.
-        """
-        mean, unit = self.mean, np.eye(self.mean.shape[1])[places]
-        is_held, target = np.zeros(high.shape, bool), self.mean[:, places]
-        for _ in range(_MOST_PROJECTIONS):
-            inside = np.clip(mean[:, places], low, high)
-            if not (is_out := abs(inside - mean[:, places]) > slack).any():
-                break
-            is_held, target = is_held | is_out, np.where(is_out, inside, target)
-            miss, noise = target - self.mean[:, places], np.full(high.shape, 1e-4 * slack**2)
-            mean = self.given_local(unit * is_held[..., None], miss, noise).mean
-        return replace(self, mean=mean)
 
     def given_wide(
         self, rows: Floats, miss: Floats, noise: Floats, most: int | None = None

@@ -21,17 +21,18 @@ from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
 from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, States
 
-_MEMORY_STEPS = 90
-# The predicted variance aims this far above the errors'. Its estimate from so many steps has a
-# standard error of 15 %, and real load has heavier tails than a normal distribution.
+_MEMORY_STEPS = 90  # long enough to know a variance within 15 %, and short enough for an evening
+# The predicted variance aims this far above the errors', for that 15 % and for real load's heavy
+# tails. Without it, the risk on measured homes is two thirds higher.
 _CAUTION = 1.2
 _SURE = 3.0  # standard errors
-_LONGEST_MEAN_S = 300.0  # a mean over a longer time says little about fast swings
-_FIRST_PAIRS, _PAIR_STEPS = 60.0, 10  # the weight of the first persistence, and the memory of it
-_SLOWEST_S = 1800.0
-_SCALE_RATE, _SCALE_RETURN, _SCALE_RANGE = 0.02, 0.004, 100.0  # of each bus's own scale
-_SCALE_FIRST_STEPS = 8  # that its first guess is worth
-_MOST_OUTLIERS, _OUTLIER_DECAY = 1.5, 0.997  # so, in the long run, two in about 500 steps
+_LONGEST_MEAN_S = 300.0  # learning from longer means too makes the sets 0.5 % narrower
+# The persistence: its first guess is worth so many pairs of successive errors, and it remembers at
+# least so many steps. Unlearnt, it triples the reference study's RMSE without a load model.
+_FIRST_PAIRS, _PAIR_STEPS = 60.0, 10
+_SLOWEST_S = 1800.0  # a slower swing belongs to the lasting deviation
+# Two unusual steps in about 500 are passed over, so that one bad reading does not narrow the sets.
+_MOST_OUTLIERS, _OUTLIER_DECAY = 1.5, 0.997
 
 
 @dataclass(frozen=True)
@@ -40,34 +41,25 @@ class Calibration:
 
     variance: Floats  # of each kind of swing, over one step
     keep: float  # the swings' correlation with themselves one step later
-    scale: Floats  # (blocks,) by which each bus's own swings differ in variance
     information: Floats  # (kinds, kinds)
     target: Floats  # (kinds,) `information` times the variances that the errors imply
-    last_score: Floats  # (channels,)
-    n_pairs: float = 0.0
-    n_steps: int = 0
-    n_outliers: float = 0.0  # a count that fades
+    last_score: Floats  # (channels,) each one's last innovation, in deviations
+    n_pairs: float = 0.0  # of successive innovations, on which `keep` rests
+    n_outliers: float = 0.0  # the unusual steps that were passed over: a count that fades
 
     @classmethod
     def first(cls, channels: Channels, earlier: "Calibration | None") -> "Calibration":
         """Return the first guess, or what an `earlier` filter has learnt of the same swings."""
         states, size = channels.states, len(channels.states.swings.first)
-        scale, no_scores = np.ones(states.shape[0]), np.zeros(len(channels.kind))
+        no_scores, nothing = np.zeros(len(channels.kind)), np.zeros((size, size))
         if earlier and len(earlier.variance) == size:
-            return replace(earlier, scale=scale, last_score=no_scores, n_steps=0)
-        return cls(
-            states.swings.first,
-            states.first_keep,
-            scale,
-            np.zeros((size, size)),
-            np.zeros(size),
-            no_scores,
-        )
+            return replace(earlier, last_score=no_scores)
+        return cls(states.swings.first, states.first_keep, nothing, np.zeros(size), no_scores)
 
     @property
     def fast(self) -> FastSwings:
         """The fast swings as they are now calibrated."""
-        return FastSwings(self.variance, self.keep, self.scale)
+        return FastSwings(self.variance, self.keep)
 
     @property
     def has_lately_jumped(self) -> bool:
@@ -87,11 +79,8 @@ class Calibration:
         proven = own @ in_p * np.clip(1 + score / information - _SURE / np.sqrt(information), 0, 1)
         return float(np.sqrt(1 + proven / max(1 - states.slow_keep**2, 1e-6)))
 
-    def after(self, found: Innovations, *, is_unusual: bool, is_tracking: bool) -> "Calibration":
-        """Take in one step's innovations. Unusual steps are passed over while they are rare.
-
-        An unknown step of the fleets may hide a model's errors, so its swings then only grow.
-        """
+    def after(self, found: Innovations, *, is_unusual: bool) -> "Calibration":
+        """Take in one step's innovations. Unusual steps are passed over while they are rare."""
         n_outliers = self.n_outliers * _OUTLIER_DECAY
         if is_unusual and n_outliers < _MOST_OUTLIERS:
             return replace(self, n_outliers=n_outliers + 1, last_score=0 * self.last_score)
@@ -106,14 +95,13 @@ class Calibration:
         fading = 1 - min(channels.width[telling].min() / _MEMORY_STEPS, 0.05)
         target = fading * self.target + information @ self.variance + score
         information += fading * self.information
-        # The first guess holds less the further the variance has already moved from it.
-        unit = swings.doubt + self.variance
+        # The first guess is a prior, whose deviation is `first_error` plus the variance itself.
+        unit = swings.first_error + self.variance
         root = np.linalg.cholesky(information * np.outer(unit, unit) + np.eye(len(unit)))
         pull = np.linalg.solve(root, unit * target + swings.first / unit)
         variance = unit * optimize.nnls(root.T, pull)[0]
-        if not is_tracking and channels.states.assumed.has_model:
-            variance = np.maximum(variance, np.minimum(self.variance, swings.first))
 
+        # Successive errors that go the same way show swings that last longer than `keep` says.
         scores = np.clip(found.score, -GROSS, GROSS) * (
             telling & (channels.width == 1) & (channels.kind != "v")
         )
@@ -123,28 +111,11 @@ class Calibration:
         size = max((scores**2 + self.last_score**2)[paired != 0].sum() / (2 * n_new + 1e-9), 1)
         keep = self.keep + paired.sum() / size / (_FIRST_PAIRS + n_pairs)
         keep = float(np.clip(keep, 0, np.exp(-dt_s / _SLOWEST_S)))
-
-        cells = channels.in_cells(scores * (channels.kind == "p"))
-        excess = ((_CAUTION * cells**2 - 1) * (cells != 0)).sum(axis=1)
-        rate = max(1 / (self.n_steps + _SCALE_FIRST_STEPS), _SCALE_RATE)
-        scale = self.scale ** (1 - _SCALE_RETURN) * (1 + rate * excess)
-        scale = np.clip(scale, 1 / _SCALE_RANGE, _SCALE_RANGE)
-        return Calibration(
-            variance,
-            keep,
-            scale,
-            information,
-            target,
-            scores,
-            n_pairs,
-            self.n_steps + 1,
-            n_outliers,
-        )
+        return Calibration(variance, keep, information, target, scores, n_pairs, n_outliers)
 
     def _evidence(self, found: Innovations, telling: np.ndarray) -> tuple[Floats, Floats]:
-        """Return one step's information and score."""
+        """Return one step's F and s from the `telling` channels, which show the fast swings."""
         channels, swings = found.channels, found.channels.states.swings
-        reach = np.sqrt(swings.where * np.where(swings.is_common[:, None], 1, self.scale))
         # A mean over several steps has at most that many steps' swings in it.
         gain = np.sqrt(channels.width) * telling
 
@@ -154,13 +125,13 @@ class Calibration:
             found.feeder_slopes
             * np.append(gain[channels.wide], np.ones(found.summed.shape[1]))[:, None, None]
         )
-        effect = np.empty((len(reach), len(z), len(z)))
+        effect = np.empty((len(swings.first), len(z), len(z)))
         for kind, shape in enumerate(swings.shape):
             if swings.is_common[kind]:
-                seen = reach[kind] @ rows @ shape
+                seen = swings.where[kind] @ rows @ shape
             else:
                 seen = (rows.reshape(-1, len(shape)) @ shape).reshape(len(z), -1)
-                seen *= reach[kind].repeat(2)
+                seen *= swings.where[kind].repeat(2)
             effect[kind] = seen @ seen.T
         effect = whiten @ effect @ whiten.T
         effects, excesses = [effect], [np.outer(z, z) - np.eye(len(z))]
@@ -168,10 +139,10 @@ class Calibration:
         if telling[channels.local].any():
             whiten, z = _whitening(found.local.among(channels.in_cells(telling)))
             rows = whiten @ (found.now.local * channels.in_cells(gain)[..., None])
-            seen = rows @ swings.shape[:, None] * reach[..., None, None]
+            seen = rows @ swings.shape[:, None] * swings.where[..., None, None]
             effects.append(seen @ seen.swapaxes(2, 3))
             excesses.append(z[..., None] * z[:, None] - np.eye(z.shape[1]))
-        effect = np.hstack([part.reshape(len(reach), -1) for part in effects])
+        effect = np.hstack([part.reshape(len(swings.first), -1) for part in effects])
         return effect @ effect.T / 2, effect @ np.concatenate([e.ravel() for e in excesses]) / 2
 
 

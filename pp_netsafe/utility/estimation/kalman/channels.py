@@ -1,6 +1,7 @@
 """What each reading should be, as a linear function of the states.
 
 A *channel* is one stream of values. A local one sees a single bus, and a wide one the whole feeder.
+Local ones are laid out in *cells*, with a row for each block and a column for each kind of meter.
 The last channel is always the fleets' total power, which the aggregator may report.
 """
 
@@ -29,7 +30,7 @@ from pp_netsafe.utility.estimation.readings import BusMeters, ScreenedReading
 from pp_netsafe.utility.estimation.step import Assumptions, Step
 
 MAX_WIDE_SENSORS = 200
-_METER_NOISE = 0.02  # of a bus's spread, where the user states none
+_METER_NOISE = 0.02  # of a bus's spread, for exact meters: it keeps the update well conditioned
 _REPORT_NOISE = 0.005  # of the fleets' rating: those that are on are not of the mean rating
 
 

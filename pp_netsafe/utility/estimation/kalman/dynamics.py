@@ -22,18 +22,20 @@ from pp_netsafe.utility.estimation.kalman.states import (
 )
 
 _Q_ERROR = 0.3  # of a bus's q for a given p, in units of its spread, where q is measured
-# Of all means together, as a share of them: with a load model, and at first without one.
+# The error that all buses' means share, relative to them: with a load model, such as that of a hot
+# day, and without one, where the net may state a peak.
 _COMMON_ERROR, _STATED_COMMON_ERROR = 0.15, 0.5
-_NEAR_END = 0.05  # the least share of a group that is taken to be on, or off, for its noise
-_BLUR = 0.25  # the share of a count that is forgotten in a step, if nothing can confirm it
+_LEAST_PRESENT = 0.05  # of the devices expected on a phase, so that its count can still move
+# The share of a count that is forgotten in a step, if nothing can confirm it. That costs a sixth of
+# the set's width, but without it one bad reading moves the bound for good, also outwards.
+_BLUR = 0.25
 
 
 class FastSwings(NamedTuple):
-    """The fast swings: each kind's variance, their persistence, and each bus's scale on its own."""
+    """The fast swings: each kind's variance over a step, and their persistence."""
 
     variance: Floats
     keep: float
-    scale: Floats
 
 
 class Dynamics:
@@ -62,9 +64,10 @@ class Dynamics:
         self._last: tuple[tuple[Any, ...], float, Move] | None = None
 
     def ageing(self, mean: Floats, frame: Frame, steps: float, fast: FastSwings) -> Move:
-        """Return the move of the deviations in `steps`, which may be infinite.
+        """Return how the deviations decay in `steps`, and the noise that they gain.
 
-        A step's look ahead is the next step's prediction, so the last answer is kept.
+        Infinite `steps` give their prior. The last answer is kept, because one step's look ahead
+        needs the same as the next step's prediction.
         """
         given, last = (mean, frame, *fast), self._last
         if last is None or last[1] != steps or any(map(operator.is_not, given, last[0])):
@@ -87,9 +90,10 @@ class Dynamics:
             share = load / (frame.rows[:, 0, LOAD_P + SLOW] + 1e-30) * is_bus
             fresh = np.maximum(fresh, steps * (assumed.forecast_std * share) ** 2)
         added = fast.variance[:, None] * swings.where * ((1 - quick**2) / (1 - each_step**2))
+        # The variances of the noises of `__init__`, by block.
         own = np.zeros((len(self._own), len(is_bus)))
         own[0, :size], own[1] = 1 - lasting**2, (1 - states.correlation) * fresh
-        own[2:] = added[~swings.is_common] * fast.scale
+        own[2:] = added[~swings.is_common]
         shared = np.empty((self._common.shape[1], len(is_bus)))
         shared[:3], shared[3:5] = (1 - lasting**2) * is_bus, states.slow_correlation * fresh
         shared[5:] = added[swings.is_common]
@@ -121,7 +125,7 @@ class Dynamics:
         counts, expected, slots = states.counts, states.n_expected, states.phase_slots
         count, present = belief.mean[:, counts], expected.copy()
         present[:, slots] += belief.mean[:, states.on_phase]
-        present = np.clip(present, _NEAR_END * expected, states.n_devices)
+        present = np.clip(present, _LEAST_PRESENT * expected, states.n_devices)
         is_blind = False
         if switching is None:
             stays, on = 0 * count, states.by_slot(duty.mean)
@@ -130,13 +134,12 @@ class Dynamics:
         else:
             # If nothing can tell the effect of another command from a swing of load, it is
             # calibrated as one.
-            if not (states.assumed.has_model or switching.is_power_told or switching.n_steps > 1):
+            if not (states.assumed.has_model or switching.is_power_told):
                 is_blind = len(set(switching.commands)) > 1
                 switching = switching._replace(commands=switching.commands[:1])
             ons, offs = states.by_slot(switching.chances())
             stays, on = 1 - ons[0] - offs[0], ons[0]
-            # A count that is believed to be at an end may not be.
-            known = np.minimum(np.maximum(count, _NEAR_END * present), (1 - _NEAR_END) * present)
+            known = np.clip(count, 0, present)
             variance = known * offs * (1 - offs) + (present - known) * ons * (1 - ons)
             variance = variance.sum(axis=0) / len(ons)
             following = count * (1 - ons - offs) + present * ons

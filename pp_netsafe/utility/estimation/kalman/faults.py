@@ -92,7 +92,7 @@ def mean_if_true(innovations: Innovations, frame: Frame, n_faults: Ints, possibl
 def _afresh(found: Innovations, frame: Frame, duty: DutyPrior) -> Innovations:
     """Return the prompt readings against the belief of a filter that has had none before."""
     channels, states = found.channels, found.channels.states
-    fast = FastSwings(states.swings.first, states.first_keep, np.ones(states.shape[0]))
+    fast = FastSwings(states.swings.first, states.first_keep)
     nothing = Belief.certain(*states.shape)
     belief = channels.dynamics.predicted(nothing, frame, np.inf, fast, None, duty)
     # The sums of the windows that are under way become unknown.

@@ -21,11 +21,11 @@ from pp_netsafe.utility.estimation.step import Findings, Step
 if TYPE_CHECKING:  # it holds a `KalmanMemory`
     from pp_netsafe.utility.estimation.memory import Memory
 
+# The covariance keeps so many shared columns: for the swings that buses share, and for what each
+# wide sensor has read lately. Fewer would only widen it.
 _SPARE_RANK, _RANK_PER_SENSOR = 24, 4
-_RELINEARISATIONS = 2  # when the counts are unknown, and the prediction may be far off
-_SILENT_PERIODS, _LEAST_SILENT_S = 3, 60.0
-_LARGEST_VALUE = 1e9
-_STEADY_SURPRISE = 5.0  # a larger one may be a jump in load
+_SILENT_PERIODS, _LEAST_SILENT_S = 3, 60.0  # so that a lost value or two raise no alarm
+_LARGEST_VALUE = 1e9  # keeps squares finite
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class KalmanFilter:
         last, is_tracking = self._predicted(memory, frame, step)
         reading = channels.screened(step, frame, last.belief)
         values = np.append(reading.usable, step.fleet_mw).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
-        heard, windows = self._compared(last, frame, values, step.tick.time_s, is_tracking)
+        heard, windows = self._compared(last, frame, values, step.tick.time_s)
 
         repeats = last.repeats.after(heard)
         usable = heard.without(repeats.is_stale | currents.too_vague(heard, last.rivals))
@@ -88,11 +88,7 @@ class KalmanFilter:
         # A belief that has started afresh carries no rivals.
         log_odds = last.rivals.log_odds[: None if found.belief is usable.belief else 0]
         belief, rivals, undecided = currents.resolved(found, verdict.prior, log_odds, self._rank)
-        free = np.where(states.is_bus, 0.0, np.inf)[:, None]  # other blocks keep sums there
-        belief = belief.within(states.counts, -free, states.n_devices + free, 0.5)
-        learnt = last.calibration.after(
-            found, is_unusual=verdict.is_unusual, is_tracking=is_tracking
-        )
+        learnt = last.calibration.after(found, is_unusual=verdict.is_unusual)
         after = KalmanMemory(
             belief, learnt, windows, np.where(found.is_read, 0, last.n_faults + faulty),
             np.where(heard.is_read, 0.0, last.silent_s), repeats, rivals,
@@ -167,17 +163,11 @@ class KalmanFilter:
         return sizes == (self.states.shape, len(self.channels.kind), len(self.states.swings.first))
 
     def _compared(
-        self, predicted: KalmanMemory, frame: Frame, values: Floats, time_s: float,
-        is_tracking: bool,
-    ) -> tuple[Innovations, WindowMemory]:  # fmt: skip
+        self, predicted: KalmanMemory, frame: Frame, values: Floats, time_s: float
+    ) -> tuple[Innovations, WindowMemory]:
         """Set each value against its prediction, which for a late one is the sum of its window."""
         channels, belief, windows = self.channels, predicted.belief, predicted.windows
         now, places = channels.linearised(frame, belief.mean), np.full(len(values), -1)
-        prompt = np.where(channels.is_prompt, values, np.nan)
-        for _ in range(_RELINEARISATIONS * (not is_tracking and len(channels.wide) > 1)):
-            found = currents.with_directions(Innovations(channels, belief, now, prompt, places))
-            guess = found.without(abs(found.score) >= GROSS).posterior(belief).mean
-            now = channels.shifted(channels.linearised(frame, guess), belief.mean - guess)
         if len(late := channels.late):
             step = round(time_s / self.states.assumed.dt_s)
             windows, belief = self._summed(windows, belief, now, step)
@@ -193,7 +183,7 @@ class KalmanFilter:
         clearness *= feeder.is_read / feeder.std
         best = np.argmax(abs(clearness))
         score = feeder.score[best] * np.sign(clearness[best])
-        return float(np.clip(score, -_STEADY_SURPRISE, _STEADY_SURPRISE))
+        return float(np.clip(score, -GROSS, GROSS))  # a larger one may be a jump in load
 
     def _notes(self, *cases: tuple[Bools, str]) -> tuple[str, ...]:
         """Return the words of each case that has any sensors, with their names."""

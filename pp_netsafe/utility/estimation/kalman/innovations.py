@@ -10,7 +10,7 @@ from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
 
-GROSS = 5.0  # deviations, past which a miss needs an explanation
+GROSS = 5.0  # deviations, past which a miss needs an explanation: 1 in 2 million if it is normal
 
 
 class Group(NamedTuple):
@@ -97,18 +97,18 @@ class Innovations:
 
     @cached_property
     def summed(self) -> Bools:
-        """The local cells that go into the sum of their column: (blocks, columns)."""
+        """The prompt local readings, which `feeder` sums over the blocks: (blocks, columns)."""
         return self.channels.in_cells(self.is_read & (self.places < 0))
 
     @cached_property
     def feeder_slopes(self) -> Floats:
-        """The rows of `feeder` as if none were late."""
+        """The slopes of `feeder` in the present states, also for a late sensor."""
         sums = (self.now.local * self.summed[..., None]).transpose(1, 0, 2)
         return np.concatenate([self.now.wide, sums])
 
     @cached_property
     def feeder_rows(self) -> Floats:
-        """The rows of `feeder`."""
+        """The rows that `feeder` reads. That of a late sensor picks the sum of its window."""
         return np.concatenate([self._wide_rows, self.feeder_slopes[len(self.channels.wide) :]])
 
     @cached_property
@@ -124,7 +124,7 @@ class Innovations:
         return Group(miss, covariance, is_read).among(is_read)
 
     def on_feeder(self, by_channel: Bools, of_sums: bool) -> Bools:
-        """Return a mask over the members of `feeder`."""
+        """Turn a mask of channels into one of `feeder`, with `of_sums` for its sums."""
         return np.append(by_channel[self.channels.wide], np.full(self.summed.shape[1], of_sums))
 
     @cached_property

@@ -27,8 +27,10 @@ from pp_netsafe.utility.estimation.kalman.states import WEIGHTS, States
 from pp_netsafe.utility.estimation.outlook import MAX_FACTORS, Factors, Outlook
 
 _LEAST_NARROWING = 0.02  # of a direction's variance. One that is narrowed less is left wide.
-_LEAST_COUNT_VARIANCE = 0.05
-_MOST_SKEW = 0.7  # of the model's: the error of its mean has none
+_LEAST_COUNT_VARIANCE = 0.05  # leaves a few percent for the neighbours of a count that seems sure
+# Of the model's skew, since the error of its mean has none. Without any, the risk on measured homes
+# is a tenth higher.
+_MOST_SKEW = 0.7
 
 
 def outlooks(
@@ -136,7 +138,10 @@ def _outlook(states: States, belief: Belief, table: Floats, others: Floats) -> O
 
 
 def _within(mean: Floats, std: Floats, n: Floats) -> Floats:
-    """Return the mean of a number that lies between 0 and `n`. An unsure one is not at an end."""
+    """Return the mean of a number that lies between 0 and `n`. An unsure one is not at an end.
+
+    There it would be certain: a fleet that is surely all on allows any command.
+    """
     edge = np.minimum(std, n) / 4
     return np.clip(mean, edge, n - edge)
 

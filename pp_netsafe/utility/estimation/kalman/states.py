@@ -27,18 +27,26 @@ LOAD_P, LOAD_Q, SGEN = 1, 4, 7  # the first of each one's three deviations, afte
 LASTING, SLOW, FAST = range(3)
 WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()  # for means over SCORES
 
-LASTING_S, _FAST_S = 7 * 86400.0, 180.0  # time constants; the second is only a first guess
-OWN_ERROR = 0.5  # of a bus's mean, in units of its spread
+# The priors. Readings correct each, so they are chosen wide rather than fitted.
+LASTING_S, _FAST_S = (
+    7 * 86400.0,
+    180.0,
+)  # a week, and about as long as a kettle runs
+OWN_ERROR = 0.5  # of a bus's mean, in units of its spread, as if fitted to four independent days
 _FIRST_FAST = 0.5  # the fast variance before it is calibrated, in units of the slow
-_SOURCE_STD, _SOURCE_ERROR = 0.003, 0.01  # the first guess of a measured source's drift and level
-# Without a load model: the spreads as shares of the net's own power, and their dependence.
-_STATED_SPREAD, _STATED_SGEN_SPREAD = 0.3, 0.1
-# The first guess is then at least that the load moves by a third of its spread in any step.
+_SOURCE_STD, _SOURCE_ERROR = 0.003, 0.01  # a measured source's drift, and its level: about a tap
+# Without a load model: the spreads as shares of the net's own power, and their correlation.
+_STATED_SPREAD, _STATED_SGEN_SPREAD, _STATED_CORRELATION = 0.3, 0.1, 0.3
+# The first guess is then at least that the load moves by a third of its spread in any step. With
+# less, the first steps of random loops on restless load have a risk above ε.
 _STATED_FIRST_STEP = (1 / 3) ** 2 / _FIRST_FAST
-_STATED_SLOW_S, _STATED_CORRELATION = LASTING_S, 0.3
 # The most that a real load's q follows its p. Were the tie exact, readings of both would give the
 # on-count, and a slight drift of the load's power factor would pass for many devices that switch.
 _MOST_TIE = 0.9
+# The least spread that a site is given, so that one can be learnt where a model claims none: as a
+# share of its mean or of a device's rating, and for a measured q, as a share of the spread of p.
+_LEAST_SPREAD, _LEAST_Q_SPREAD = 0.02, 0.2
+_LEAST_ERROR = 0.3  # of a first guess at a kind of swing, relative to all kinds
 
 
 class Frame(NamedTuple):
@@ -59,7 +67,7 @@ class Swings(NamedTuple):
     where: Floats  # (kinds, blocks) 1 at the blocks that it reaches
     is_common: Bools  # one swing for all blocks, or one for each
     first: Floats  # the variance before any calibration
-    doubt: Floats  # how far off that may be
+    first_error: Floats  # how far off that may be
 
 
 def stated_table(stated: Floats, is_sgen: Bools) -> Floats:
@@ -95,10 +103,8 @@ class States:
         # Currents alone would let a change of p pass for one of q.
         self.parts_q_from_p = "q" in kinds or {"i", "p"} <= kinds
         self.block_of_site, self.first_site = site_blocks(sites)
-        self.n_buses, self.n_loads = (
-            len(self.first_site),
-            len(self.first_site) + len(measured_sources),
-        )
+        self.n_buses = len(self.first_site)
+        self.n_loads = self.n_buses + len(measured_sources)  # the blocks that have deviations
         self.sources = slice(self.n_buses, self.n_loads)
         self.n_deviations = SGEN + 3 * bool(sites.is_sgen.any())
         groups = sites.groups
@@ -122,17 +128,15 @@ class States:
         # Of each site's p, as the devices that are on are not of their groups' mean ratings.
         spread = groups.rated_std[0] ** 2 * groups.n_devices / (4 + 8 * groups.is_unknown_phase)
         self.ratings_variance = np.bincount(groups.site, spread, len(sites))
-        self._measured_sources, self.is_bus = (
-            measured_sources,
-            np.arange(self.shape[0]) < self.n_buses,
-        )
+        self._measured_sources = measured_sources
+        self.is_bus = np.arange(self.shape[0]) < self.n_buses
 
         loads, dt_s = sites.loads, assumed.dt_s
         self.slow_keep: float
         self.slow_keep, self.correlation, self.tie = (
             (loads.persistence_over(dt_s, dt_s), loads.correlation, loads.pq_correlation)
             if assumed.has_model
-            else (np.exp(-dt_s / _STATED_SLOW_S), _STATED_CORRELATION, _MOST_TIE)
+            else (np.exp(-dt_s / LASTING_S), _STATED_CORRELATION, _MOST_TIE)
         )
         if measures_q:
             self.tie = min(self.tie, _MOST_TIE)
@@ -165,7 +169,7 @@ class States:
         return found
 
     def pair(self, timescale: int, p: float, q: float, sgen: float = 0.0) -> Floats:
-        """Return a vector over a block's states, with these values at one timescale."""
+        """Return a block's states, with the deviations of one timescale set to these values."""
         found = np.zeros(self.shape[1])
         found[timescale + LOAD_P : self.n_deviations : 3] = (p, q, sgen)[: self.n_deviations // 3]
         return found
@@ -190,27 +194,20 @@ class States:
             own = common = [(single(1, 1), tie), (single(1, 0), 1 - tie), (single(0, 1), 1 - tie)]
         if self.n_deviations > SGEN:
             own, common = ([*kinds, (single(0, 0, 1), 1.0)] for kinds in (own, common))
-        # One sensor cannot tell the two apart. It is then the own swings, the riskier, that grow.
-        doubt = max(shared, 0.3 / self.n_buses)
-        of_slow = (shared - self.slow_correlation) * (1 - self.slow_keep**2)
+        first, of_slow = (
+            _FIRST_FAST * unit,
+            (shared - self.slow_correlation) * (1 - self.slow_keep**2),
+        )
         kinds = [
-            (
-                shape,
-                self.is_bus,
-                False,
-                _FIRST_FAST * unit * share * (1 - shared),
-                unit * max(share, 0.3),
-            )
-            for shape, share in own
-        ] + [
-            (
-                shape,
-                self.is_bus,
-                True,
-                (_FIRST_FAST * unit * shared + of_slow) * share,
-                unit * doubt,
-            )
-            for shape, share in common
+            (shape, self.is_bus, False, first * part * (1 - shared), unit * max(part, _LEAST_ERROR))
+            for shape, part in own
+        ]
+        # One sensor cannot tell own swings from shared ones. The shared ones' first guess is the
+        # firmer, so that it is the own swings, the riskier, that grow.
+        error = unit * max(shared, _LEAST_ERROR / self.n_buses)
+        kinds += [
+            (shape, self.is_bus, True, (first * shared + of_slow) * part, error)
+            for shape, part in common
         ]
         drift = 1 - np.exp(-2 * self.assumed.dt_s / SOURCE_DRIFT_S)
         is_source = ~self.is_bus & (np.arange(self.shape[0]) < self.n_loads)
@@ -227,11 +224,11 @@ class States:
         mean = table @ WEIGHTS
         spread = np.sqrt((table - mean[..., None]) ** 2 @ WEIGHTS)
         way = np.where(table[..., -1] == table[..., 0], mean, table[..., -1] - table[..., 0])
-        # A model may claim no spread at all, and must still be able to learn one.
-        size = np.maximum(spread, 0.02 * abs(mean))
+        size = np.maximum(spread, _LEAST_SPREAD * abs(mean))
         size[0] = np.sqrt(size[0] ** 2 + self.ratings_variance)
-        size[0] = np.maximum(size[0], 0.02 * self.sites.rated[0] + 1e-7)
-        size[1] = np.maximum(size[1], 0.2 * size[0] * (self.measures_q & ~self.sites.is_sgen))
+        size[0] = np.maximum(size[0], _LEAST_SPREAD * self.sites.rated[0] + 1e-7)
+        is_q_read = self.measures_q & ~self.sites.is_sgen
+        size[1] = np.maximum(size[1], _LEAST_Q_SPREAD * size[0] * is_q_read)
         scales = np.copysign([size, spread, size], way)
         rows = np.zeros((self.shape[0], 4, self.shape[1]))
         rows[:, :2, self.counts] = self.rated.swapaxes(0, 1)
