@@ -86,10 +86,8 @@ class FittedLoads(LoadModel):
         share = truncated_normal(scores, 1.0, _UNMETERED_STD, 0.0, np.inf)
         p_mw, q_mvar = np.outer(self.p_mw, share), np.outer(self.q_mvar, share)
         place = (self.start_s + time_s) / DAY_S * _SLOTS - 0.5
-        slots, weight = (
-            np.floor([place, place + 1]).astype(int) % _SLOTS,
-            [1 - place % 1, place % 1],
-        )
+        slots = np.floor([place, place + 1]).astype(int) % _SLOTS
+        weight = [1 - place % 1, place % 1]
         # Each knot's weight at each score: one interpolation for all sites.
         knots = np.maximum(
             1 - abs(np.clip(scores, *SCORES[[0, -1]]) - SCORES[:, None]) / np.diff(SCORES)[0], 0

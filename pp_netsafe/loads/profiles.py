@@ -53,10 +53,8 @@ class ProfileLoads(LoadModel):
         persistence: float = 0.0,
     ) -> None:
         super().__init__(net, correlation=correlation, persistence=persistence, pq_correlation=1.0)
-        self.step_s, self.start_s = (
-            checks.positive("step_s", step_s),
-            checks.number("start_s", start_s, 0),
-        )
+        self.step_s = checks.positive("step_s", step_s)
+        self.start_s = checks.number("start_s", start_s, 0)
         self.log_std = float(np.sqrt(np.log1p(checks.number("std", std, 0) ** 2)))
         sources = list(
             _given(net, profiles) if profiles is not None else _simbench(net) or _controlled(net)

@@ -142,10 +142,8 @@ class Sites:
                     f"A load or sgen is at bus {listed(self.bus[at < 0])}, not in net.bus."
                 )
             self.terminal = len(CONNECTIONS) * at + self.connection if self.three_phase else at
-            self.node, self.source_inputs = (
-                grid.input_of_terminal[self.terminal],
-                grid.source_inputs,
-            )
+            self.node = grid.input_of_terminal[self.terminal]
+            self.source_inputs = grid.source_inputs
             active = self.fixed != 0
             active[self.node[self.node >= 0]] = True
             self.limits = NetLimits(net, grid, self._limits, active)

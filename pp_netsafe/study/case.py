@@ -328,9 +328,7 @@ def choose_limits(
 
 
 def choose_loads(
-    net: pandapowerNet,
-    options: CaseOptions,
-    levels: tuple[float, float] = (1.0, 1.0),
+    net: pandapowerNet, options: CaseOptions, levels: tuple[float, float] = (1.0, 1.0)
 ) -> tuple[LoadModel, str]:
     """Return the load model that the options ask for, and words for it.
 

@@ -63,10 +63,8 @@ class Utility:
     ) -> None:
         checks.net(net)
         settings = Settings.of_arguments(locals())
-        limits, sensors = (
-            limits or Limits(),
-            None if sensors is None else checked_sensors(net, sensors),
-        )
+        limits = limits or Limits()
+        sensors = None if sensors is None else checked_sensors(net, sensors)
         fleets = require_fleets(net, settings.three_phase)
         self._core = UtilityCore(net, fleets, loads, limits, settings, sensors)
         if self._core.settings.three_phase is None:

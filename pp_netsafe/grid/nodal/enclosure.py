@@ -132,10 +132,8 @@ def _input_widths(
     vm, distance = root(x * x + y * y), root(by_x * by_x + by_y * by_y)
     of_p, most_p = zip_sizes(port.zip[0], port.zip[1], vm)
     of_q, most_q = zip_sizes(port.zip[2], port.zip[3], vm)
-    p, q = (
-        (magnitude(load(given.p)) + half_p) * most_p,
-        (magnitude(load(given.q)) + half_q) * most_q,
-    )
+    p = (magnitude(load(given.p)) + half_p) * most_p
+    q = (magnitude(load(given.q)) + half_q) * most_q
     is_zip = port.zip[0] or port.zip[1] or port.zip[2] or port.zip[3]
     size = p + q if is_zip else root(p * p + q * q)
     feedback = where(distance < vm, size * distance * vm / (vm - distance), np.nan)

@@ -48,8 +48,7 @@ NODE = np.dtype(
 # J[target] = keep·J[target] + factor·J[source], where J[-1] stands for 1. After the nodes
 # comes a row with each source's shift, and the rest are scratch.
 LOOP_STEP = np.dtype(
-    [("target", "i8"), ("source", "i8"), ("factor", "c16"), ("keep", "?")],
-    align=True,
+    [("target", "i8"), ("source", "i8"), ("factor", "c16"), ("keep", "?")], align=True
 )
 
 MAX_LOOPS = 32  # past that, the nodal solver is quicker

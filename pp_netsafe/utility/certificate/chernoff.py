@@ -52,11 +52,8 @@ class _Test:
             safe: Ints = np.flatnonzero(found["margin"] >= 0)
             if near != far and self._proves(n_unsafe + more - len(safe), self._cap):
                 safe = self._safe_throughout(sample, safe, near, far, found)
-            n_unsafe, size, self.n_drawn = (
-                n_unsafe + more - len(safe),
-                size + more,
-                self.n_drawn + more,
-            )
+            n_unsafe, size = n_unsafe + more - len(safe), size + more
+            self.n_drawn += more
             if self._proves(n_unsafe, size):
                 return True
             more = min(_BATCH, self._cap - size)

@@ -3,37 +3,18 @@
 import numpy as np
 
 from pp_netsafe.common.arrays import Ints, Records
-from pp_netsafe.grid import SHARP, THOROUGH, MarginSolver, NetLimits
+from pp_netsafe.grid import SHARP, THOROUGH, NetLimits
 from pp_netsafe.simd.compiled import LANES, WIDE_LANES
 from pp_netsafe.simd.threads import spread, workers_for
 from pp_netsafe.utility.certificate import verdicts
 from pp_netsafe.utility.flexibility import Flexibility
-from pp_netsafe.utility.sampling import (
-    Forecast,
-    Scenarios,
-    new_draw_buffers,
-    new_words,
-)
+from pp_netsafe.utility.sampling import Forecast, Scenarios, new_draw_buffers, new_words
 
 _NEARBY = 0.01  # sizes this close start their sweeps from the same voltages
 
 
-class Workspace:
-    """Each thread's working memory, kept from step to step. A copy starts empty."""
-
-    def __init__(self) -> None:
-        self._workers: dict[tuple[int, bool], verdicts.Worker] = {}
-
-    def of(
-        self, thread: int, solver: MarginSolver, n_sites: int, *, is_single: bool
-    ) -> verdicts.Worker:
-        """Return a thread's worker for a solver, with room for `n_sites`."""
-        found = self._workers.get((thread, is_single))
-        if found is None or found.solver is not solver or len(found.draws.own) < n_sites:
-            draws = new_draw_buffers(n_sites, is_single=is_single)
-            found = verdicts.Worker(solver, solver.new_buffers(), draws)
-            self._workers[thread, is_single] = found
-        return found
+class Workspace(dict[tuple[int, bool], verdicts.Worker]):
+    """The working memory of each thread and precision, kept between steps. A copy starts empty."""
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Workspace, ()
@@ -63,7 +44,12 @@ class ScenarioFlows:
     def worker(self, thread: int, *, is_single: bool) -> verdicts.Worker:
         """Return a solver, and a thread's working memory for it."""
         solver, n_sites = self._limits.solvers[not is_single], len(self._high.sites)
-        return self._workspace.of(thread, solver, n_sites, is_single=is_single)
+        found = self._workspace.get((thread, is_single))
+        if found is None or found.solver is not solver or len(found.draws.own) < n_sites:
+            draws = new_draw_buffers(n_sites, is_single=is_single)
+            found = verdicts.Worker(solver, solver.new_buffers(), draws)
+            self._workspace[thread, is_single] = found
+        return found
 
     def judge(
         self, scenarios: Scenarios, numbers: Ints, low: float, high: float, effort: int,

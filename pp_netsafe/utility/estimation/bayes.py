@@ -73,11 +73,9 @@ def _explain(
             excess += (score - mean) ** 2 * per_variance
             if excess < _FAR:
                 weight = math.exp(-larger(-_FAR, excess) / 2)
-                mass, first, second = (
-                    mass + weight,
-                    first + weight * score,
-                    second + weight * score**2,
-                )
+                mass += weight
+                first += weight * score
+                second += weight * score**2
             knot += way
     if mass < 0.1:
         return best, total, best_score, narrowed

@@ -64,10 +64,8 @@ class CountFilter:
         if found.n_compared and not self._assumed.is_flat:
             misfit = misfit.after(found.square, found.n_compared, surprise)
         if found.unexplained.any():
-            faults, surprise = (
-                (*faults, f"no count explains bus {sites.names(found.unexplained)}"),
-                np.nan,
-            )
+            faults = (*faults, f"no count explains bus {sites.names(found.unexplained)}")
+            surprise = np.nan
         kalman = memory.kalman if misfit.is_wrong else None  # it would be stale when next needed
         after = replace(
             memory, belief=found.belief, kalman=kalman, misfit=misfit, screening=reading.history

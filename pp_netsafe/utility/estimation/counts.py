@@ -42,12 +42,8 @@ def switch_chances(shares: Floats, group: int | slice, command: float) -> tuple[
         on = w_on + (1 − w_on − held_off)·max(u, 0),
         off = w_off + (1 − w_off − held_on)·max(−u, 0)
     """
-    w_on, w_off, held_off, held_on = (
-        shares[0, group],
-        shares[1, group],
-        shares[2, group],
-        shares[3, group],
-    )
+    w_on, w_off = shares[0, group], shares[1, group]
+    held_off, held_on = shares[2, group], shares[3, group]
     return (
         w_on + (1 - w_on - held_off) * larger(0.0, command),
         w_off + (1 - w_off - held_on) * larger(0.0, -command),

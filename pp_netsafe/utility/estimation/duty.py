@@ -30,20 +30,26 @@ _MOST_KINDS, _COVERED = 8, 0.9  # kinds are added until they hold this much of e
 
 
 class Switching(NamedTuple):
-    """The fleets' step since the last reading."""
+    """The fleets' steps since the last reading."""
 
     shares: Floats  # as `Groups.shares`
     commands: tuple[float, ...]  # the one that is expected, and any others that may have been sent
-    is_power_told: bool = False  # whether the report gives the fleets' power after it
+    n_steps: int = 1
+    is_power_told: bool = False  # whether the report gives the fleets' power after them
 
     @property
     def is_known(self) -> bool:
-        """Whether the command was reported."""
+        """Whether it is one step, by a command that was reported."""
         return len(self.commands) == 1
 
     def chances(self) -> Floats:
         """Return the chances that a device has gone on and gone off: (2, commands, groups)."""
-        return np.stack([switch_chances(self.shares, slice(None), u) for u in self.commands], 1)
+        found = np.stack([switch_chances(self.shares, slice(None), u) for u in self.commands], 1)
+        if self.n_steps == 1:
+            return found
+        left = (1 - self.shares[0] - self.shares[1]) ** (self.n_steps - 1)
+        duty = natural_duty(self.shares)  # towards which the thermostats pull in the further steps
+        return left * found + (1 - left) * np.array([duty, 1 - duty])[:, None]
 
 
 def count_variance(n_devices: Floats | Ints, duty: Floats | float) -> Floats:

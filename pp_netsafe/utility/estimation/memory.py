@@ -34,13 +34,8 @@ class Memory:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Memory":
         """Read what `to_state` wrote."""
-        kinds: dict[str, Any] = {
-            "account": Account,
-            "misfit": Misfit,
-            "watchdog": Watchdog,
-            "clock": Clock,
-        }
-        parts: dict[str, Any] = {name: kind(**state[name]) for name, kind in kinds.items()}
-        parts["screening"] = History(**state["screening"])
+        kinds: dict[str, Any] = {"account": Account, "misfit": Misfit, "watchdog": Watchdog}
+        kinds |= {"clock": Clock, "screening": History}
+        parts = {name: kind(**state[name]) for name, kind in kinds.items()}
         parts["kalman"] = state["kalman"] and KalmanMemory.from_state(state["kalman"])
         return cls(**state | parts)

@@ -23,6 +23,9 @@ from pp_netsafe.utility.estimation.step import Assumptions, Filter, Findings, St
 
 _MISREPORT = "the reports, or the load model, disagree with the meters"
 _N_COMMANDS = 5  # that stand for the last set, if the report does not say which was sent
+# A restart would forget that a fleet was pushed far from its natural duty. But over a longer gap
+# than this, unknown commands may have left unlike fleets anywhere.
+_LONGEST_GAP_STEPS = 6
 _NOTED_UNDERSTATEMENT = 1.25  # a smaller one is not worth the operator's time
 
 
@@ -60,12 +63,10 @@ class Tracker:
         """Update the estimate with one reading and report (the paper's Section IV-B)."""
         dt_s, shares = self._assumed.dt_s, self._sites.groups.shares(report)
         tick = memory.clock.tick(memory.time_s, float(reading.time_s), report.time_s, dt_s)
-        # In a step that was missed, the aggregator had no set, and may have sent anything.
-        follows = memory.time_s is not None and tick.elapsed_s < 1.5 * dt_s
+        n_steps = max(int(tick.elapsed_s / dt_s + 0.5), 1)
         step = Step(
             reading, tick, memory.screening, self._table(memory, tick.time_s),
-            self._table(memory, tick.time_s + dt_s),
-            self._switching(memory, report) if follows else None,
+            self._table(memory, tick.time_s + dt_s), self._switching(memory, report, n_steps),
             DutyPrior(self._sites.groups, shares, not memory.watchdog.distrust),
             np.nan if report.p_mw is None or tick.note else report.p_mw,
         )  # fmt: skip
@@ -76,6 +77,7 @@ class Tracker:
             account = account.after(len(outside), int(outside.sum()))
 
         (low, high), sent = memory.allowed, report.command
+        follows = memory.time_s is not None and n_steps == 1
         disobeyed = follows and sent is not None and not low - 1e-9 <= sent <= high + 1e-9
         watchdog, misfit = memory.watchdog.after(found.surprise, disobeyed), found.memory.misfit
         if watchdog.distrust:
@@ -113,17 +115,19 @@ class Tracker:
             self._stated = last = stated, kalman.stated_table(stated, self._sites.is_sgen)
         return last[1]
 
-    def _switching(self, memory: Memory, report: FleetReport) -> Switching | None:
-        """Return what is known of the fleets' step after the last reading, if anything is."""
-        shares, is_lost = memory.shares, memory.watchdog.distrust or self._assumed.is_flat
+    def _switching(self, memory: Memory, report: FleetReport, n_steps: int) -> Switching | None:
+        """Return what is known of the fleets' steps since the last reading, if anything is."""
+        is_lost = memory.watchdog.distrust or self._assumed.is_flat or n_steps > _LONGEST_GAP_STEPS
         # Format 2 pooled all the fleets at a site, so a saved memory may be of other groups.
-        if is_lost or shares is None or shares.shape[1] != len(self._sites.groups):
+        if is_lost or memory.shares is None or memory.shares.shape[1] != len(self._sites.groups):
             return None
-        if report.command is not None:
-            return Switching(shares, (float(report.command),))
-        # How the aggregator chooses is unknown, so the least change is expected.
-        commands = np.clip(0.0, *memory.allowed), *np.linspace(*memory.allowed, _N_COMMANDS)
-        return Switching(shares, commands, report.p_mw is not None)
+        if report.command is not None and n_steps == 1:
+            return Switching(memory.shares, (float(report.command),))
+        # How the aggregator chooses is unknown, so the least change is expected. In a step that
+        # had no set, it may have sent anything.
+        allowed = memory.allowed if n_steps == 1 else (-1.0, 1.0)
+        commands = np.clip(0.0, *allowed), *np.linspace(*allowed, _N_COMMANDS)
+        return Switching(memory.shares, commands, n_steps, report.p_mw is not None)
 
     def _with_stray(self, found: Findings, reading: MeterReading) -> Findings:
         """Add the power that is read where the net has none."""

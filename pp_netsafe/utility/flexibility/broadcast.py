@@ -62,10 +62,8 @@ def _add_flexible_power(
                 labels, words, group.first_word, group.n, n_on, thresholds[index]
             )
         which = devices.which_are_on(group, site_bits(labels, words, group.owner, SPARE))
-        low, high = (
-            devices.fleet_power(group, fewest, which),
-            devices.fleet_power(group, most, which),
-        )
+        low = devices.fleet_power(group, fewest, which)
+        high = devices.fleet_power(group, most, which)
         add_range(low, high, block[group.node], spread[group.node])
 
 

@@ -78,10 +78,8 @@ class Forecast(NamedTuple):
             sources, curves[size:, 0] = sites[size:], np.outer(drift, SCORES)
             sources["first_outcome"], sources["stop_outcome"] = n_outcomes, n_outcomes + 1
             sources["own_p"] = 1
-        by_site, outcomes = (
-            curves.reshape(len(sites), -1).view(CURVES)[:, 0],
-            outcomes[: n_outcomes + 1],
-        )
+        by_site = curves.reshape(len(sites), -1).view(CURVES)[:, 0]
+        outcomes = outcomes[: n_outcomes + 1]
         if (factors := outlook.factors) is None:
             return cls(sites, outcomes, by_site, outlook.fixed)
         below = special.ndtri(outcomes["below"] / N_PICKS) * PICKS_PER_SCORE + N_PICKS // 2
@@ -123,10 +121,8 @@ def _fill(
                 outcome, size = outcomes[size], size + 1
                 outcome.below = int(below * N_PICKS + 0.5)
                 outcome.count = (row - group.first) // group.stride % (group.n + 1)
-                outcome.score[0], outcome.score[1] = (
-                    keep[index] * z_p / mass,
-                    keep[index] * z_q / mass,
-                )
+                outcome.score[0] = keep[index] * z_p / mass
+                outcome.score[1] = keep[index] * z_q / mass
                 variance_p += belief[row, 3] - z_p**2 / mass
                 variance_q += belief[row, 4] - z_q**2 / mass
             below += mass

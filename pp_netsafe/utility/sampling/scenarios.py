@@ -96,11 +96,9 @@ def _draw_count(
     joins = viewed(own & (1 << COIN_BITS) - 1, I32) < site.joins
     pick = viewed(where(joins, (shared >> COIN_BITS) ^ site.mirror, own >> COIN_BITS), I32)
     outcome, like = outcomes[np.uint64(site.first_outcome)], viewed(own, F32)
-    count, p, q = (
-        filled(pick, outcome.count),
-        filled(like, outcome.score[0]),
-        filled(like, outcome.score[1]),
-    )
+    count = filled(pick, outcome.count)
+    p = filled(like, outcome.score[0])
+    q = filled(like, outcome.score[1])
     for index in range(site.first_outcome + 1, site.stop_outcome):
         outcome = outcomes[np.uint64(index)]
         reached = pick >= outcome.below

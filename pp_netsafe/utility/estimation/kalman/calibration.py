@@ -25,6 +25,9 @@ _MEMORY_STEPS = 90  # long enough to know a variance within 15 %, and short enou
 # The predicted variance aims this far above the errors', for that 15 % and for real load's heavy
 # tails. Without it, the risk on measured homes is two thirds higher.
 _CAUTION = 1.2
+# In deviations. Up to this, frequent spikes widen the swings quickly, and yet a burst of bad
+# readings is outlived within 15 steps.
+_LARGEST_ERROR = 9.0
 _SURE = 3.0  # standard errors
 _LONGEST_MEAN_S = 300.0  # learning from longer means too makes the sets 0.5 % narrower
 # The persistence: its first guess is worth so many pairs of successive errors, and it remembers at
@@ -60,11 +63,6 @@ class Calibration:
     def fast(self) -> FastSwings:
         """The fast swings as they are now calibrated."""
         return FastSwings(self.variance, self.keep)
-
-    @property
-    def has_lately_jumped(self) -> bool:
-        """Whether a step was passed over as unusual within about the last 17."""
-        return self.n_outliers > 0.95
 
     def understatement(self, states: States) -> float:
         """Return how many times as far as the model says the load's p surely moves in a step.
@@ -149,5 +147,5 @@ class Calibration:
 def _whitening(group: Group) -> tuple[Floats, Floats]:
     """Return the matrix that makes a group's misses independent standard normals, and those."""
     whiten = np.linalg.inv(np.linalg.cholesky(group.covariance))
-    z = np.clip((whiten @ group.miss[..., None])[..., 0], -GROSS, GROSS)
+    z = np.clip((whiten @ group.miss[..., None])[..., 0], -_LARGEST_ERROR, _LARGEST_ERROR)
     return whiten, z * np.sqrt(_CAUTION)

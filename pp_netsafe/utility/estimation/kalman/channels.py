@@ -18,13 +18,7 @@ from pp_netsafe.loads import SCORES, Sites
 from pp_netsafe.messages import MeterReading, as_floats
 from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.dynamics import Dynamics
-from pp_netsafe.utility.estimation.kalman.states import (
-    FAST,
-    LOAD_P,
-    Frame,
-    States,
-    site_blocks,
-)
+from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, Frame, States, site_blocks
 from pp_netsafe.utility.estimation.kalman.windows import MOST_SUMS, Windows
 from pp_netsafe.utility.estimation.readings import BusMeters, ScreenedReading
 from pp_netsafe.utility.estimation.step import Assumptions, Step
@@ -241,10 +235,8 @@ class SensorChannels(Channels):
     def _read(self, frame: Frame, power: Floats) -> tuple[Floats, Floats, Floats]:
         states, sensors, sites = self.states, self._sensors, self.states.sites
         by_block = (power @ [1, 1j, 1, 1j])[: states.n_buses]
-        by_terminal, shift = (
-            sum_at(self._terminal, by_block, len(sites.fixed_by_terminal)),
-            power[states.sources, 0],
-        )
+        by_terminal = sum_at(self._terminal, by_block, len(sites.fixed_by_terminal))
+        shift = power[states.sources, 0]
         # Past voltage collapse, the sensors are extended in a straight line from a lighter load.
         for share in (1, 0.5, 0.25, 0.1, 0):
             if point := sensors.read(

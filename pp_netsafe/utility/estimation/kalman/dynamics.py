@@ -134,7 +134,7 @@ class Dynamics:
         else:
             # If nothing can tell the effect of another command from a swing of load, it is
             # calibrated as one.
-            if not (states.assumed.has_model or switching.is_power_told):
+            if not (states.assumed.has_model or switching.is_power_told or switching.n_steps > 1):
                 is_blind = len(set(switching.commands)) > 1
                 switching = switching._replace(commands=switching.commands[:1])
             ons, offs = states.by_slot(switching.chances())

@@ -21,14 +21,7 @@ from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.currents import with_directions
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
-from pp_netsafe.utility.estimation.kalman.states import (
-    FAST,
-    LASTING,
-    LOAD_P,
-    SGEN,
-    Frame,
-    States,
-)
+from pp_netsafe.utility.estimation.kalman.states import FAST, LASTING, LOAD_P, SGEN, Frame, States
 
 # In deviations: a miss that is unusual, which is enough for a sensor that was faulty last time; and
 # the half-width of the range in which a value is expected.

@@ -43,13 +43,8 @@ class KalmanMemory:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "KalmanMemory":
         """Read what `dataclasses.asdict` wrote."""
-        kinds: dict[str, Any] = {
-            "belief": Belief,
-            "calibration": Calibration,
-            "windows": WindowMemory,
-            "repeats": Repeats,
-            "rivals": currents.Rivals,
-        }
+        kinds: dict[str, Any] = {"belief": Belief, "calibration": Calibration, "repeats": Repeats}
+        kinds |= {"windows": WindowMemory, "rivals": currents.Rivals}
         return cls(**state | {name: kind(**state[name]) for name, kind in kinds.items()})
 
     def restarted(self) -> "KalmanMemory":
@@ -80,7 +75,8 @@ class KalmanFilter:
 
         repeats = last.repeats.after(heard)
         usable = heard.without(repeats.is_stale | currents.too_vague(heard, last.rivals))
-        usable, has_jumped = currents.with_directions(usable), last.calibration.has_lately_jumped
+        usable = currents.with_directions(usable)
+        has_jumped = last.calibration.n_outliers > 0.95  # within about the last 17 steps
         verdict = faults.explain(usable, frame, step.duty, last.n_faults, has_jumped=has_jumped)
         found = verdict.innovations
         faulty = verdict.faulty | heard.is_read & repeats.is_stale & (last.n_faults > 0)
@@ -130,12 +126,8 @@ class KalmanFilter:
 
     def _predicted(self, memory: "Memory", frame: Frame, step: Step) -> tuple[KalmanMemory, bool]:
         """Return the memory moved on to the reading, and whether the fleets' step is known."""
-        channels, states, last, switching = (
-            self.channels,
-            self.states,
-            memory.kalman,
-            step.switching,
-        )
+        channels, states = self.channels, self.states
+        last, switching = memory.kalman, step.switching
         elapsed_s, steps = step.tick.elapsed_s, step.tick.elapsed_s / states.assumed.dt_s
         if last is None or not self._fits(last):
             none, belief = np.zeros(len(channels.kind), int), Belief.certain(*states.shape)

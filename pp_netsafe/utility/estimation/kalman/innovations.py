@@ -79,10 +79,8 @@ class Innovations:
     @cached_property
     def _wide_rows(self) -> Floats:
         wide = self.channels.wide
-        rows, place = (
-            self.now.wide * (self.is_read & (self.places < 0))[wide, None, None],
-            self.places[wide],
-        )
+        rows = self.now.wide * (self.is_read & (self.places < 0))[wide, None, None]
+        place = self.places[wide]
         late = np.flatnonzero(place >= 0)
         rows[(late, *np.divmod(place[late], rows.shape[2]))] = self.is_read[wide][late]
         return rows

@@ -189,11 +189,9 @@ def _count_chances(groups: Records, mean: Floats, variance: Floats, belief: Floa
             for count in range(n + 1):
                 rows[count, 0] = weight = math.exp(rows[count, 1] + tilt * count - top)
                 miss = count - mean[index]
-                mass, first, second = (
-                    mass + weight,
-                    first + weight * miss,
-                    second + weight * miss**2,
-                )
+                mass += weight
+                first += weight * miss
+                second += weight * miss**2
             if abs(first) < 1e-3 * mass:
                 break
             tilt -= smaller(2.0, larger(-2.0, first / second))

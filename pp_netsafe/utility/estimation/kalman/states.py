@@ -28,10 +28,7 @@ LASTING, SLOW, FAST = range(3)
 WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()  # for means over SCORES
 
 # The priors. Readings correct each, so they are chosen wide rather than fitted.
-LASTING_S, _FAST_S = (
-    7 * 86400.0,
-    180.0,
-)  # a week, and about as long as a kettle runs
+LASTING_S, _FAST_S = 7 * 86400.0, 180.0  # a week, and about as long as a kettle runs
 OWN_ERROR = 0.5  # of a bus's mean, in units of its spread, as if fitted to four independent days
 _FIRST_FAST = 0.5  # the fast variance before it is calibrated, in units of the slow
 _SOURCE_STD, _SOURCE_ERROR = 0.003, 0.01  # a measured source's drift, and its level: about a tap
@@ -194,10 +191,8 @@ class States:
             own = common = [(single(1, 1), tie), (single(1, 0), 1 - tie), (single(0, 1), 1 - tie)]
         if self.n_deviations > SGEN:
             own, common = ([*kinds, (single(0, 0, 1), 1.0)] for kinds in (own, common))
-        first, of_slow = (
-            _FIRST_FAST * unit,
-            (shared - self.slow_correlation) * (1 - self.slow_keep**2),
-        )
+        first = _FIRST_FAST * unit
+        of_slow = (shared - self.slow_correlation) * (1 - self.slow_keep**2)
         kinds = [
             (shape, self.is_bus, False, first * part * (1 - shared), unit * max(part, _LEAST_ERROR))
             for shape, part in own
