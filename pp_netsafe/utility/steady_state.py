@@ -9,7 +9,7 @@ from pp_netsafe.loads import Sites
 from pp_netsafe.messages import CommandSet
 from pp_netsafe.utility.certificate import Workspace, exact_bound
 from pp_netsafe.utility.commands import broadcast_flows, command_set
-from pp_netsafe.utility.estimation import CountRows
+from pp_netsafe.utility.estimation import STANDARD, CountRows
 from pp_netsafe.utility.settings import Settings
 
 
@@ -23,7 +23,7 @@ def steady_state_bound(
     """
     rows, groups = CountRows(sites), sites.groups
     chances = stats.binom.pmf(rows.count, rows.n, groups.mean(duty).clip(0, 1)[rows.group])
-    outlook = rows.outlook(np.outer(chances.prod(axis=0), [1, 0, 0, 1, 1]), sites.table(time_s))
+    outlook = rows.outlook(np.outer(chances.prod(axis=0), STANDARD), sites.table(time_s))
     flows = broadcast_flows(sites, (outlook, outlook), np.zeros((4, len(groups))), Workspace())
     keys = sequence(settings.seed, Stream.UTILITY, counter).generate_state(4).reshape(2, 2)
     # Four times the live sample: a plan has time for a tighter bound.

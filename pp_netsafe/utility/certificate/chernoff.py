@@ -44,7 +44,7 @@ class _Test:
 
     def accepts(self, near: float, far: float) -> bool:
         """Add scenarios until the theorem accepts, or no longer can within the cap."""
-        n_unsafe = size = 0
+        n_unsafe = n = 0
         more = math.floor(chernoff_scenarios(1.0, self._promise.epsilon, self._promise.beta)) + 1
         while more > 0 and self._proves(n_unsafe, self._cap):
             sample = self.fresh()
@@ -52,16 +52,16 @@ class _Test:
             safe: Ints = np.flatnonzero(found["margin"] >= 0)
             if near != far and self._proves(n_unsafe + more - len(safe), self._cap):
                 safe = self._safe_throughout(sample, safe, near, far, found)
-            n_unsafe, size = n_unsafe + more - len(safe), size + more
+            n_unsafe, n = n_unsafe + more - len(safe), n + more
             self.n_drawn += more
-            if self._proves(n_unsafe, size):
+            if self._proves(n_unsafe, n):
                 return True
-            more = min(_BATCH, self._cap - size)
+            more = min(_BATCH, self._cap - n)
         return False
 
-    def _proves(self, n_unsafe: int, size: int) -> bool:
+    def _proves(self, n_unsafe: int, n: int) -> bool:
         constraint = self._promise
-        return size > chernoff_scenarios(1 - n_unsafe / size, constraint.epsilon, constraint.beta)
+        return n > chernoff_scenarios(1 - n_unsafe / n, constraint.epsilon, constraint.beta)
 
     def _safe_throughout(
         self, sample: Scenarios, numbers: Ints, near: float, far: float, out: Records

@@ -70,22 +70,22 @@ class ScenarioFlows:
         """Solve in one precision, on several threads if that pays."""
         is_single, flexibility = effort != THOROUGH, self.flexibility
 
-        def solve(thread: int, some: Ints, leads: bool) -> None:
+        def solve(thread: int, some: Ints, recentres: bool) -> None:
             verdicts.judge(
                 *self.worker(thread, is_single=is_single), scenarios, flexibility,
-                flexibility.new_buffers(), some, low, high, effort, leads, self._voltage, out,
+                flexibility.new_buffers(), some, low, high, effort, recentres, self._voltage, out,
             )  # fmt: skip
 
         # Sweeps start from the mean voltages of a first block, which serve nearby sizes too.
         block, middle = LANES if is_single else WIDE_LANES, (low + high) / 2
-        if leads := abs(middle - self._centres[is_single]) > _NEARBY:
+        if recentres := abs(middle - self._centres[is_single]) > _NEARBY:
             self._centres[is_single] = middle
-        if workers_for(len(numbers) - leads * block, self._work, block) == 1:
-            solve(0, numbers, leads)
+        if workers_for(len(numbers) - recentres * block, self._work, block) == 1:
+            solve(0, numbers, recentres)
             return
-        if leads:
+        if recentres:
             solve(0, numbers[:block], True)
-        rest = numbers[leads * block :]
+        rest = numbers[recentres * block :]
         spread(lambda thread, i, j: solve(thread, rest[i:j], False), len(rest), self._work, block)
 
     def at(
@@ -104,7 +104,10 @@ class ScenarioFlows:
             )
 
     def easing_end(self) -> int | None:
-        """Return −1 if the feeder imports and +1 if it exports, or None if every input was read."""
+        """Return −1 if the feeder imports and +1 if it exports, or None if every input was read.
+
+        That is the end which eases the flow, if a larger size means more load.
+        """
         if self._low is self._high:
             return None
         return -1 if self._high.median_mw() > 0 else 1

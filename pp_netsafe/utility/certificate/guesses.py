@@ -51,7 +51,7 @@ def scout(estimates: Estimates, guess: int) -> int:
     if n_allowed < 3:  # so few failures are mostly chance
         return guess
     for look in range(_MOST_LOOKS):
-        estimates.try_stretch(n_scouts, guess)
+        estimates.try_stretch(n_scouts, guess, retry_all=True)
         ratio = (ledger.n_unproven(guess, n_scouts) + 0.5) / n_allowed
         is_far = ratio >= _FAR
         if _SHORT < ratio < _FAR or guess == (low if is_far else ledger.top):

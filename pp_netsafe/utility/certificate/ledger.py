@@ -13,7 +13,7 @@ from pp_netsafe.utility.sampling import Scenarios
 
 
 class Ledger:
-    """What is proven of a sample's first `n_scenarios`, in one `direction` from the tick `start`.
+    """What is proven of a sample's first `n_scenarios`, in one `direction` from `start_tick`.
 
     Scenario i is proven safe from `front` to `safe_to[i]`. Every size from the start to `passed`
     has passed one of two tests: at most `allowed` scenarios are unproven there, or none of the
@@ -21,12 +21,12 @@ class Ledger:
     """
 
     def __init__(
-        self, flows: ScenarioFlows, sample: Scenarios, direction: int, start: int,
+        self, flows: ScenarioFlows, sample: Scenarios, direction: int, start_tick: int,
         *, n_scenarios: int, allowed: int, n_quick: int,
     ) -> None:  # fmt: skip
         self._flows, self._sample, self.direction = flows, sample, direction
         self.n_scenarios, self.allowed, self.n_quick = n_scenarios, allowed, n_quick
-        self.start, self.top = direction * start, flows.n_ticks
+        self.start, self.top = direction * start_tick, flows.n_ticks
         self.passed = self.start - 1
         self.most_unproven = 0  # on any passed stretch
         self.safe_to = np.full(n_scenarios, self.passed)

@@ -28,7 +28,9 @@ class Walk:
         self._ledger, self._estimates = ledger, Estimates(ledger)
         guess = guess_end(self._estimates)
         if guess < ledger.top and 4 * ledger.n_quick < ledger.n_scenarios:  # else it saves little
+            slope = self._estimates.slope  # its long stretches would teach too flat a one
             self._quick_test(guess - round(_QUICK_GAP * self._estimates.width) - 1)
+            self._estimates.slope = slope
         self._guess = scout(self._estimates, guess)
 
     def _quick_test(self, goal: int) -> None:

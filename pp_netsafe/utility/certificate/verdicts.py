@@ -32,16 +32,16 @@ class Worker(NamedTuple):
 def judge(
     solver: MarginSolver, buffers: MarginBuffers, draws: DrawBuffers, scenarios: Scenarios,
     flexibility: Flexibility, its_buffers: Any, numbers: Ints, low: float, high: float, effort: int,
-    leads: bool, voltage: Complexes, out: Records,
+    recentres: bool, voltage: Complexes, out: Records,
 ) -> None:  # fmt: skip
     """Write to `out[numbers]` the verdicts for all sizes from `low` to `high`.
 
-    A call that `leads` starts its first block from `voltage`, and moves that to the block's mean.
+    A call that `recentres` starts its first block from `voltage`, and moves that to its mean.
     Later blocks, on any thread, start from there.
     """
     result, block, spread = buffers.result, buffers.block, buffers.spread
     set_sizes(flexibility, its_buffers, low, high)
-    if leads:
+    if recentres:
         set_centre(solver, voltage)
     for begin in range(0, len(numbers), len(result.margin)):
         draw_loads(scenarios, draws, numbers, begin, block, spread)
@@ -52,6 +52,6 @@ def judge(
             verdict.margin, verdict.violation = margin, result.violation[lane]
             verdict.limit = result.limit[lane]
             verdict.is_open = -result.recoverable[lane] < margin < 0
-        if leads and begin == 0:
+        if recentres and begin == 0:
             mean_voltage(solver, buffers, voltage)
             set_centre(solver, voltage)

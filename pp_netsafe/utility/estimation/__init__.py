@@ -9,7 +9,7 @@ every other case `kalman` answers. The imports below are what it offers.
 
 from pp_netsafe.utility.estimation.checks import claimed_time
 from pp_netsafe.utility.estimation.count_rows import CountRows
-from pp_netsafe.utility.estimation.counts import switch_chances
+from pp_netsafe.utility.estimation.counts import STANDARD, switch_chances
 from pp_netsafe.utility.estimation.memory import Memory
 from pp_netsafe.utility.estimation.outlook import MAX_FACTORS, Outlook
 from pp_netsafe.utility.estimation.step import Assumptions, Findings

@@ -35,8 +35,7 @@ class CountRows:
         self.states["power"] = (groups.rated[:, self.group] * count).sum(axis=1).T
         pairs = count * (self.n - count) / np.maximum(self.n - 1, 1)
         self.states["variance"] = (groups.rated_std[:, self.group] ** 2 * pairs).sum(axis=1).T
-        # Every count equally likely, and the scores standard normal.
-        self.blank = np.outer(1 / n_rows[site], [1, 0, 0, 1, 1])
+        self.blank = np.outer(1 / n_rows[site], counts.STANDARD)  # every count equally likely
 
     def outlook(self, belief: Floats, table: Floats) -> Outlook:
         """Return the outlook of a belief, for a next load of `table` whose scores are all fresh."""

@@ -30,6 +30,7 @@ GROUP = np.dtype(
 )
 # The p and q of the devices that are on in one row, and the variances from their ratings.
 STATE = np.dtype([("power", "f8", (2,)), ("variance", "f8", (2,))])
+STANDARD = (1, 0, 0, 1, 1)  # the row of a count that is certain, with standard normal scores
 NEGLIGIBLE = 1e-10
 
 

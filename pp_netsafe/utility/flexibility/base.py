@@ -16,7 +16,7 @@ from pp_netsafe.utility.sampling import DrawBuffers
 
 
 class Flexibility(Protocol):
-    """What the aggregators may do in one step."""
+    """What the aggregators may do. It also has `set_sizes` and `add_flexible_power`."""
 
     @property
     def n_ticks(self) -> int:
@@ -46,8 +46,8 @@ def add_flexible_power(
 ) -> None:
     """Add a range of power at each node to a block of scenarios, whose other load is `drawn`.
 
-    The middle goes to `block` and the half-width to `spread`, in MW and Mvar of consumption. In
-    each scenario, the range must hold all that the aggregators may do at any of the sizes, and the
-    random numbers must not depend on those sizes. The certificate is true only if both hold.
+    `block[input]` and `spread[input]` already hold the middle and the half-width of that load, in
+    MW and Mvar of consumption. The certificate is true only if each scenario's range holds all
+    that the aggregators may do at any of the sizes, by random `words` that do not depend on those.
     """
     flexibility.add_flexible_power(flexibility, buffers, words, drawn, block, spread)

@@ -1,7 +1,7 @@
 """A second flexibility, to show that the certificate needs no devices: one range of power.
 
-It prints the certified kW. It runs in a process of its own, because a kernel cache that has seen
-its class cannot be read without it.
+It prints the certified kW. Only because its class is outside the package, it needs a process and a
+kernel cache of its own.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ def _set_sizes(box, most_mw, low, high):
 
 @kernel
 def _add_flexible_power(box, most_mw, words, drawn, block, spread):
-    none = filled(converted(load(drawn.now[0].high), F32), 0)
+    none = filled(converted(load(drawn.now[0].high), F32), 0)  # zeros, one for each lane
     add_range((none, none), (none + most_mw[0], none), block[box.node], spread[box.node])
 
 
@@ -47,7 +47,8 @@ class Box(NamedTuple):
 if __name__ == "__main__":
     net = chain(load_mw=0.7)
     sites = Sites(net, ns.NormalLoads(net, std=0.1), active_fleets(net), ns.Limits(0.95))
-    rows = CountRows(sites)
+    sites.allow_for(np.eye(len(sites.fixed))[sites.node[0]])
+    rows = CountRows(sites)  # without fleets, `blank` is the load model alone
     forecast = Forecast.of(rows.outlook(rows.blank, sites.table(0.0)))
     flows = ScenarioFlows(
         sites.limits, forecast, forecast, Box(int(sites.node[0]), 1.0), Workspace()

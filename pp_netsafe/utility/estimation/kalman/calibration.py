@@ -18,7 +18,7 @@ from scipy import optimize
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.utility.estimation.kalman.channels import Channels
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
-from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
+from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations, Misses
 from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, States
 
 _MEMORY_STEPS = 90  # long enough to know a variance within 15 %, and short enough for an evening
@@ -144,7 +144,7 @@ class Calibration:
         return effect @ effect.T / 2, effect @ np.concatenate([e.ravel() for e in excesses]) / 2
 
 
-def _whitening(group: Group) -> tuple[Floats, Floats]:
+def _whitening(group: Misses) -> tuple[Floats, Floats]:
     """Return the matrix that makes a group's misses independent standard normals, and those."""
     whiten = np.linalg.inv(np.linalg.cholesky(group.covariance))
     z = np.clip((whiten @ group.miss[..., None])[..., 0], -_LARGEST_ERROR, _LARGEST_ERROR)

@@ -42,22 +42,22 @@ class Dynamics:
     """The moves of one layout of states."""
 
     def __init__(self, states: States) -> None:
-        self.states, swings, pair = states, states.swings, states.pair
+        self.states, swings, of = states, states.swings, states.deviations
 
         def of_all(timescale: int, tie: float) -> Floats:
-            root = np.column_stack([states.tied(timescale, tie), pair(timescale, 0, 0, 1)])
+            root = np.column_stack([states.tied(timescale, tie), of(timescale, 0, 0, 1)])
             return root @ root.T
 
-        own, of_q = swings.shape[~swings.is_common], states.measures_q * pair(LASTING, 0, _Q_ERROR)
+        own, of_q = swings.shape[~swings.is_common], states.measures_q * of(LASTING, 0, _Q_ERROR)
         lasting = OWN_ERROR**2 * of_all(LASTING, 1.0) + np.outer(of_q, of_q)
         # What each bus's own noise is made of, and the noise that all share: lasting, slow, fast.
         kinds = [lasting, of_all(SLOW, states.tie), *(own @ own.transpose(0, 2, 1))]
         self._own = np.reshape(kinds, (len(kinds), -1))
         self._common = np.column_stack(
             [
-                pair(LASTING, 1, 1), pair(LASTING, 0, states.measures_q),
-                pair(LASTING, 0, 0, OWN_ERROR if states.assumed.has_model else 1),
-                pair(SLOW, 1, 1), pair(SLOW, 0, 0, 1),
+                of(LASTING, 1, 1), of(LASTING, 0, states.measures_q),
+                of(LASTING, 0, 0, OWN_ERROR if states.assumed.has_model else 1),
+                of(SLOW, 1, 1), of(SLOW, 0, 0, 1),
                 *swings.shape[swings.is_common, :, 0],
             ]
         )  # fmt: skip

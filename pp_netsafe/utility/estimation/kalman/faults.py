@@ -20,7 +20,7 @@ from pp_netsafe.utility.estimation.duty import DutyPrior
 from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
 from pp_netsafe.utility.estimation.kalman.currents import with_directions
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
-from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Group, Innovations
+from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations, Misses
 from pp_netsafe.utility.estimation.kalman.states import FAST, LASTING, LOAD_P, SGEN, Frame, States
 
 # In deviations: a miss that is unusual, which is enough for a sensor that was faulty last time; and
@@ -57,19 +57,21 @@ class _Jump(NamedTuple):
 
 
 def explain(
-    innovations: Innovations, frame: Frame, duty: DutyPrior, n_faults: Ints, *, has_jumped: bool
+    innovations: Innovations,
+    frame: Frame,
+    duty: DutyPrior,
+    n_faults: Ints,
+    *,
+    has_lately_jumped: bool,
 ) -> Verdict:
-    """Set faulty readings aside, and allow for jumps.
-
-    `n_faults` counts each channel's faults in a row. `has_jumped` is of the last few steps.
-    """
+    """Set faulty readings aside, and allow for jumps. `n_faults` counts each channel's in a row."""
     verdict = _explain(innovations, frame, n_faults)
     if not (innovations.channels.are_sensors and verdict.n_explanations):
         return verdict
     fresh = _afresh(innovations, frame, duty)
     believed = replace(fresh, values=np.where(fresh.is_read, innovations.expected, np.nan))
     # A belief that the model finds ordinary is given up only to save two explanations.
-    is_suspect = abs(believed.score).max() > _UNUSUAL or (has_jumped and verdict.has_jumped)
+    is_suspect = abs(believed.score).max() > _UNUSUAL or (has_lately_jumped and verdict.has_jumped)
     most = verdict.n_explanations - (1 if is_suspect else 2)
     if most >= 0 and (rival := _explain(fresh, frame, n_faults)).n_explanations <= most:
         return rival._replace(has_jumped=True, is_unusual=True)
@@ -143,7 +145,7 @@ def _explain(
     # A gross miss that is left at a metered bus is a jump of that bus alone.
     gross = channels.in_cells(abs(found.score) > GROSS) & found.summed
     if taken or gross.any():
-        fast = found.now.local * (states.pair(FAST, 1, 1, 1) > 0)
+        fast = found.now.local * (states.deviations(FAST, 1, 1, 1) > 0)
         local = fast * (gross * found.local.miss / ((fast**2).sum(axis=2) + 1e-30))[..., None]
         own = [jump.own.transpose(1, 0, 2) for jump in taken]
         local = np.concatenate([*_lasting_or_not(states, local), *own], axis=1)
@@ -163,7 +165,9 @@ def _lasting_or_not(states: States, fast: Floats) -> list[Floats]:
 
 def _usual_jumps(states: States, frame: Frame) -> Floats:
     """Return the size of a jump that would be no great surprise: (blocks, states)."""
-    jumps = np.maximum(abs(states.shares_of_mean(frame, FAST)), 3 * states.pair(FAST, 1, 1, 1))
+    jumps = np.maximum(
+        abs(states.shares_of_mean(frame, FAST)), 3 * states.deviations(FAST, 1, 1, 1)
+    )
     drift = frame.rows[states.sources, 0, LOAD_P + FAST]
     jumps[states.sources, LOAD_P + FAST] = _SOURCE_JUMP / np.where(drift > 0, drift, 1)
     jumps[:, states.counts], jumps[states.n_loads :] = _FLEET_JUMP * states.n_expected, 0
@@ -186,7 +190,7 @@ def _implausible(found: Innovations, jumps: Floats, n_faults: Ints) -> tuple[Boo
 
 
 def _best_jump(
-    found: Innovations, group: Group, frame: Frame, jumps: Floats, is_lasting: bool
+    found: Innovations, group: Misses, frame: Frame, jumps: Floats, is_lasting: bool
 ) -> tuple[_Jump, float]:
     """Return the jumps that may have been, and how much of the squared misfit the best removes.
 
@@ -195,7 +199,7 @@ def _best_jump(
     states, rows = found.channels.states, found.feeder_slopes * group.is_read[:, None, None]
     ways = [(1, 1, 0), *[(1, 0, 0), (0, 1, 0)] * states.parts_q_from_p]
     ways += [(0, 0, 1)] * (states.n_deviations > SGEN)
-    masks = np.array([states.pair(FAST, *way) for way in ways])
+    masks = np.array([states.deviations(FAST, *way) for way in ways])
     own = jumps * masks[:, None]
     common = (
         states.shares_of_mean(frame, FAST) * masks[:, None] * (_LASTING_JUMP if is_lasting else 1)

@@ -71,30 +71,32 @@ class KalmanFilter:
         last, is_tracking = self._predicted(memory, frame, step)
         reading = channels.screened(step, frame, last.belief)
         values = np.append(reading.usable, step.fleet_mw).clip(-_LARGEST_VALUE, _LARGEST_VALUE)
-        heard, windows = self._compared(last, frame, values, step.tick.time_s)
+        all_read, windows = self._compared(last, frame, values, step.tick.time_s)
 
-        repeats = last.repeats.after(heard)
-        usable = heard.without(repeats.is_stale | currents.too_vague(heard, last.rivals))
-        usable = currents.with_directions(usable)
-        has_jumped = last.calibration.n_outliers > 0.95  # within about the last 17 steps
-        verdict = faults.explain(usable, frame, step.duty, last.n_faults, has_jumped=has_jumped)
+        repeats = last.repeats.after(all_read)
+        not_stale = all_read.without(repeats.is_stale | currents.too_vague(all_read, last.rivals))
+        not_stale = currents.with_directions(not_stale)
+        lately = last.calibration.n_outliers > 0.95  # within about the last 17 steps
+        verdict = faults.explain(
+            not_stale, frame, step.duty, last.n_faults, has_lately_jumped=lately
+        )
         found = verdict.innovations
-        faulty = verdict.faulty | heard.is_read & repeats.is_stale & (last.n_faults > 0)
+        faulty = verdict.faulty | all_read.is_read & repeats.is_stale & (last.n_faults > 0)
 
         # A belief that has started afresh carries no rivals.
-        log_odds = last.rivals.log_odds[: None if found.belief is usable.belief else 0]
+        log_odds = last.rivals.log_odds if found.belief is not_stale.belief else np.zeros(0)
         belief, rivals, undecided = currents.resolved(found, verdict.prior, log_odds, self._rank)
         learnt = last.calibration.after(found, is_unusual=verdict.is_unusual)
         after = KalmanMemory(
             belief, learnt, windows, np.where(found.is_read, 0, last.n_faults + faulty),
-            np.where(heard.is_read, 0.0, last.silent_s), repeats, rivals,
+            np.where(all_read.is_read, 0.0, last.silent_s), repeats, rivals,
         )  # fmt: skip
 
         # The bound also covers the other states that may be the true one.
         has_jumped, notes = verdict.has_jumped and channels.are_sensors, reading.notes
-        offsets = [*rivals.offsets, *[heard.belief.mean - belief.mean] * has_jumped]
+        offsets = [*rivals.offsets, *[all_read.belief.mean - belief.mean] * has_jumped]
         if verdict.possible.any():
-            if_true = faults.mean_if_true(usable, frame, last.n_faults, verdict.possible)
+            if_true = faults.mean_if_true(not_stale, frame, last.n_faults, verdict.possible)
             offsets.append(if_true - belief.mean)
         others = (frame.rows @ np.reshape(offsets, (-1, *states.shape, 1)))[..., 0]
         others = others[..., :2] + others[..., 2:]
@@ -113,7 +115,7 @@ class KalmanFilter:
         # Without a load model, a false report cannot be told from a change of load.
         has_model = states.assumed.has_model
         can_check = has_model and is_tracking and not verdict.has_jumped
-        counts = memory.belief if has_model else None  # those of format 1 are used only once
+        counts = memory.belief if has_model else None  # a saved format 1 has some, for one step
         return Findings(
             replace(memory, kalman=after, screening=reading.history, belief=counts),
             outlooks(channels.dynamics, belief, learnt.fast, step.next_table, others),

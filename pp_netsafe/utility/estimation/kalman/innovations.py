@@ -13,7 +13,7 @@ from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
 GROSS = 5.0  # deviations, past which a miss needs an explanation: 1 in 2 million if it is normal
 
 
-class Group(NamedTuple):
+class Misses(NamedTuple):
     """Innovations that are judged together. Leading axes, if any, count independent groups."""
 
     miss: Floats  # (..., members) 0 where there is no reading
@@ -33,13 +33,13 @@ class Group(NamedTuple):
         """Each miss in units of its predicted deviation."""
         return self.miss / self.std
 
-    def among(self, chosen: Bools) -> "Group":
+    def among(self, chosen: Bools) -> "Misses":
         """Return the group as if only the `chosen` had been read."""
         read = self.is_read & chosen
         if read.all():
             return self
         both = read[..., None] & read[..., None, :]
-        return Group(
+        return Misses(
             self.miss * read, np.where(both, self.covariance, np.eye(read.shape[-1])), read
         )
 
@@ -86,12 +86,12 @@ class Innovations:
         return rows
 
     @cached_property
-    def local(self) -> Group:
+    def local(self) -> Misses:
         """The local channels, as a group for each block."""
         cells = self.channels.in_cells
         noise = cells(self.now.noise, 1)[..., None] * np.eye(self._local_rows.shape[1])
         covariance = self.belief.mapped(self._local_rows).by_block() + noise
-        return Group(cells(self.miss), covariance, cells(self.is_read))
+        return Misses(cells(self.miss), covariance, cells(self.is_read))
 
     @cached_property
     def summed(self) -> Bools:
@@ -110,7 +110,7 @@ class Innovations:
         return np.concatenate([self._wide_rows, self.feeder_slopes[len(self.channels.wide) :]])
 
     @cached_property
-    def feeder(self) -> Group:
+    def feeder(self) -> Misses:
         """The wide channels, followed by the sum of each column of prompt local ones."""
         wide, cells, rows = self.channels.wide, self.channels.in_cells, self.feeder_rows
         miss, noise = (
@@ -119,7 +119,7 @@ class Innovations:
         )
         is_read = np.append(self.is_read[wide], self.summed.any(axis=0))
         covariance = applied(rows, self.belief.covariance_with(rows)) + np.diag(noise)
-        return Group(miss, covariance, is_read).among(is_read)
+        return Misses(miss, covariance, is_read).among(is_read)
 
     def on_feeder(self, by_channel: Bools, of_sums: bool) -> Bools:
         """Turn a mask of channels into one of `feeder`, with `of_sums` for its sums."""

@@ -38,7 +38,7 @@ def outlooks(
 ) -> tuple[Outlook, Outlook]:
     """Return the outlook at the least and at the most load, for a next step of `table`.
 
-    `others` is (states, blocks, 2): by how much p and q differ in other states that may be true.
+    `others` is (alternatives, blocks, 2): how far p and q differ in others that may be true.
     """
     states = dynamics.states
     found = _outlook(states, ahead(dynamics, now, fast, table), table, others)

@@ -165,7 +165,7 @@ class States:
         found[..., self.counts] = by_slot
         return found
 
-    def pair(self, timescale: int, p: float, q: float, sgen: float = 0.0) -> Floats:
+    def deviations(self, timescale: int, p: float, q: float, sgen: float = 0.0) -> Floats:
         """Return a block's states, with the deviations of one timescale set to these values."""
         found = np.zeros(self.shape[1])
         found[timescale + LOAD_P : self.n_deviations : 3] = (p, q, sgen)[: self.n_deviations // 3]
@@ -174,14 +174,14 @@ class States:
     def tied(self, timescale: int, tie: float) -> Floats:
         """Return a square root of the covariance of a load's p and q: (states, 2)."""
         return np.column_stack(
-            [self.pair(timescale, 1, tie), self.pair(timescale, 0, (1 - tie**2) ** 0.5)]
+            [self.deviations(timescale, 1, tie), self.deviations(timescale, 0, (1 - tie**2) ** 0.5)]
         )
 
     def _swings(self) -> Swings:
         """List the kinds. Where the sensors tell q from p, how far it follows is calibrated too."""
 
         def single(*values: float) -> Floats:
-            return np.column_stack([self.pair(FAST, *values), np.zeros(self.shape[1])])
+            return np.column_stack([self.deviations(FAST, *values), np.zeros(self.shape[1])])
 
         tie, unit, shared = self.tie, 1 - self.first_keep**2, self.correlation
         if not self.assumed.has_model:
