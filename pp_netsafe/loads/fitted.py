@@ -54,6 +54,7 @@ class FittedLoads(LoadModel):
         super().__init__(net, persistence_s=step_s, pq_correlation=1.0)
         self.start_s = seconds_of_day("start", start)
         self.meters_by = meters_by
+        self.period = [str(history.index[0]), str(history.index[-1] + pd.Timedelta(seconds=step_s))]
         site_of_meter = meters.match(net, self, history.columns.tolist(), meters_by)
         self.metered = np.unique(site_of_meter)
         fleet_mw = _fleet_power(net, self.bus[self.metered], fleet_duty)

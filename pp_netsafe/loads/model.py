@@ -51,6 +51,9 @@ class LoadModel(JSONSerializableClass):
     later if that is given. `pq_correlation` ties each site's q to its p.
     """
 
+    period: list[str] | None = None  # of the data that it was fitted to: two ISO times
+    date: str | None = None  # the day at which it starts, if it is for one, as an ISO date
+
     def __init__(
         self,
         net: pandapowerNet,
