@@ -54,7 +54,8 @@ as_json = option("--json", "as_json", is_flag=True, help="Print one JSON object.
 start = option(
     "--start",
     metavar="HH:MM",
-    help="The clock time at which the run, and its window of each file, starts.",
+    help="The clock time at which the run, and its window of each file, starts. With a date, as "
+    "in '2024-07-15 00:00', --history is fitted to days like that one.",
 )
 beta = option("--beta", default=1e-3, help="The chance that the bound is wrong about epsilon.")
 dt = option("--dt", "dt_s", default=10.0, metavar="S", help="The step, in seconds.")
@@ -132,7 +133,10 @@ meter_file = _together(
 )
 loads = _together(
     number("--load-level", help="The mean load, as a share of the net's."),
-    number("--sgen-level", help="The mean generation, as a share of the net's."),
+    number(
+        "--sgen-level",
+        help="The mean generation without a meter, as a share of the net's.",
+    ),
     number("--load-std", help="The load's deviation, as a share of its mean.  [default: 0.1]"),
     number("--correlation", help="The correlation of load between buses.  [default: 0]"),
     number("--persistence", help="The correlation of load between steps.  [default: 0]"),
@@ -143,6 +147,19 @@ loads = _together(
         help="Take the mean load from day N of the net's own profiles.",
     ),
     option("--history", metavar="FILE", help="Fit the load model to this meter history."),
+    option(
+        "--net-meters/--gross-meters",
+        default=None,
+        help="Whether the PV and batteries at a bus are behind its loads' meters.  [default: where "
+        "such a meter exports]",
+    ),
+    option(
+        "--sgen-profile",
+        metavar="METER|FILE",
+        help="Stands for the PV plants without a meter: a plant's meter in the history, or a file "
+        "of kW for each kW of rating.",
+    ),
+    option("--sgen-forecast", metavar="FILE", help="A PV forecast, in kW for each kW of rating."),
     meter_file,
 )
 sensors = _together(

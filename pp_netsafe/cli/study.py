@@ -25,7 +25,7 @@ def run(study: Study, job: Job) -> None:
     finished, is_new = job.do(runs, report.files(runs))
     if finished:
         if job.out and (is_new or not (job.out / report.PAGE).exists()):
-            page = report.render(finished, job.failures, job.command_line, start=study.case.start)
+            page = report.render(finished, job.failures, job.command_line, start=study.case.clock)
             report.write(job.out, finished, page)
         click.echo(_json(finished, job.failures) if job.as_json else _table(finished))
         for sentence in [] if job.as_json else promise.sentences(promise.findings(finished)):

@@ -50,6 +50,12 @@ def find_rows(
     return ways[one], np.array(index, int)
 
 
+def named_rows(table: pd.DataFrame, labels: Sequence[object]) -> Ints:
+    """Return the position of the one row of `table` that has each label as its name, or -1."""
+    found = _lookup(table.reset_index(drop=True), [_key(label) for label in labels], True)
+    return np.array([-1 if at is None else at for at in found], int)
+
+
 def _key(label: object) -> str:
     whole = isinstance(label, float) and label.is_integer()
     return str(int(label) if whole else label).strip().casefold()  # type: ignore[call-overload]

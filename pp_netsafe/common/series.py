@@ -1,6 +1,9 @@
 """Values over time, as users give them: a number, a sequence or a Series indexed by seconds."""
 
+import datetime
 import math
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.errors import InputError, listed
 
 MAX_STEPS = 5_000_000
+_START = re.compile(r"(?:(\d{4}-\d\d-\d\d)(?:[ T]+|$))?(?:(\d+):(\d+)(?::(\d+))?)?")
 
 
 def timeline(name: str, value: Any) -> Floats:
@@ -58,13 +62,28 @@ def per_step(name: str, value: Any, dt_s: float) -> Floats:
     return cells[np.searchsorted(times, (np.arange(n_steps) + 1e-9) * dt_s, side="right") - 1]
 
 
-def seconds_of_day(name: str, clock: str | float) -> float:
-    """Return a clock time, "HH:MM", "HH:MM:SS" or seconds, as seconds since midnight."""
-    if not isinstance(clock, str):
-        return checks.number(name, clock, 0)
-    parts = clock.strip().split(":")
-    if len(parts) in (2, 3) and all(part.isdecimal() for part in parts):
-        hour, minute, second = (*map(int, parts), 0)[:3]
-        if hour < 24 and minute < 60 and second < 60:
-            return 3600.0 * hour + 60 * minute + second
-    raise InputError(f"{name} is {clock!r}; it must be a clock time such as '13:00'.")
+def seconds_of_day(name: str, clock: Any) -> float:
+    """Return a clock time, "HH:MM", "HH:MM:SS" or seconds, as seconds since midnight.
+
+    A date may go before it, as in "2024-07-15 13:00".
+    """
+    return date_and_clock(name, clock)[1]
+
+
+def date_and_clock(name: str, start: Any) -> tuple[str | None, float]:
+    """Return the ISO date of a time, if it has one, and its seconds since midnight."""
+    if isinstance(start, datetime.date):
+        start = f"{start:%Y-%m-%d %H:%M:%S}"
+    if not isinstance(start, str):
+        return None, checks.number(name, start, 0)
+    found = _START.fullmatch(start.strip())
+    with suppress(ValueError):
+        if found and any(found.groups()):
+            day, *parts = found.groups()
+            clock = datetime.time(*(int(part or 0) for part in parts))  # type: ignore[arg-type]
+            seconds = 3600.0 * clock.hour + 60 * clock.minute + clock.second
+            return day and datetime.date.fromisoformat(day).isoformat(), seconds
+    raise InputError(
+        f"{name} is {start!r}; it must be a clock time such as '13:00', with or without a date "
+        "before it, as in '2024-07-15 13:00'."
+    )

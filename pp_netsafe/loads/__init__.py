@@ -1,13 +1,14 @@
 """Models of the uncontrolled load and generation.
 
 `model` defines a load model. `normal`, `fitted` and `profiles` are the three that are built in.
-`meters` matches a table of meters to the net. `view` reads a model by bus or by phase, and `sites`
-places that and the fleets on the grid, where `groups` sorts their devices by rating. The imports
-below are what it offers.
+`meters` matches a table of meters to the net's loads and `plants`, `record` adds them up by site,
+and `pattern` fits that. `view` reads a model by bus or by phase, and `sites` places that and the
+fleets on the grid, where `groups` sorts their devices by rating. The imports below are what it
+offers.
 """
 
 from pp_netsafe.loads import meters
-from pp_netsafe.loads.fitted import DAY_S, LEAST_HISTORY_DAYS, FittedLoads
+from pp_netsafe.loads.fitted import LEAST_HISTORY_DAYS, FittedLoads, as_series
 from pp_netsafe.loads.groups import Groups, natural_duty
 from pp_netsafe.loads.model import (
     SCORE_LIMIT,
@@ -19,6 +20,8 @@ from pp_netsafe.loads.model import (
     uncontrolled_rows,
 )
 from pp_netsafe.loads.normal import NormalLoads
+from pp_netsafe.loads.pattern import DAY_S
 from pp_netsafe.loads.profiles import ProfileLoads
+from pp_netsafe.loads.record import NONE, Record
 from pp_netsafe.loads.sites import Sites, active_fleets, on_three_phases, require_fleets
 from pp_netsafe.loads.view import LoadView, PhaseView

@@ -7,13 +7,29 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Floats, Ints
-from pp_netsafe.common.labels import find_rows
+from pp_netsafe.common.labels import find_rows, named_rows
 from pp_netsafe.errors import InputError, NetSafeWarning, listed
 from pp_netsafe.loads.model import LoadModel, uncontrolled_rows
+from pp_netsafe.loads.plants import plants_of
 
 _WAYS = {"load_name": "load", "bus_name": "bus", "bus": "bus", "load": "load"}
 # A net's loads are set for the peak or for one moment, so meters may well differ by a few times.
 _MOST_TIMES_NET, _LEAST_SHARE_OF_NET = 20.0, 0.002
+
+
+def plant_of_meter(net: pandapowerNet, model: LoadModel, labels: list[object]) -> Ints:
+    """Return the row of `plants_of` that each meter is named after, or -1. A load's name wins."""
+    plant = named_rows(plants_of(net, model), labels)
+    for table in (_loads(net, model), net.bus):
+        plant[named_rows(table, labels) >= 0] = -1
+    if model.storage_bus is None and (lost := named_rows(net.storage, labels) >= 0).any():
+        lost &= (named_rows(_loads(net, model), labels) < 0) & (named_rows(net.bus, labels) < 0)
+        if lost.any():
+            raise InputError(
+                f"Meter {listed(np.array(labels)[lost])} is for a battery, and the load model does "
+                "not cover net.storage. Use a FittedLoads."
+            )
+    return plant
 
 
 def match(net: pandapowerNet, model: LoadModel, labels: list[object], way: str | None) -> Ints:
@@ -21,6 +37,16 @@ def match(net: pandapowerNet, model: LoadModel, labels: list[object], way: str |
 
     A meter that is labelled by bus is for its rows of `net.load`, or else its asymmetric loads.
     """
+    plant = plant_of_meter(net, model, labels)
+    site = np.append(plants_of(net, model).site, -1).astype(int)[plant]
+    others = [label for label, at in zip(labels, plant, strict=True) if at < 0]
+    site[plant < 0] = _match_loads(net, model, others, way if others else "load_name")
+    return site
+
+
+def _match_loads(
+    net: pandapowerNet, model: LoadModel, labels: list[object], way: str | None
+) -> Ints:
     own = _loads(net, model)
     table, index = find_rows({"load": own, "bus": net.bus}, labels, _WAYS, way, "meters_by")
     if table == "load":
@@ -43,7 +69,7 @@ def match(net: pandapowerNet, model: LoadModel, labels: list[object], way: str |
         warnings.warn(
             f"Bus {listed(unmetered)} has load but no meter; it stays at the net's power.",
             NetSafeWarning,
-            stacklevel=3,
+            stacklevel=5,
         )
     return site
 
@@ -51,12 +77,19 @@ def match(net: pandapowerNet, model: LoadModel, labels: list[object], way: str |
 def matched_loads(
     net: pandapowerNet, model: LoadModel, labels: list[object], way: str | None
 ) -> list[pd.DataFrame]:
-    """Return each meter's loads, with their `table`, `row`, `name` and `bus`."""
-    own = _loads(net, model)
-    table, index = find_rows({"load": own, "bus": net.bus}, labels, _WAYS, way, "meters_by")
-    if table == "load":
-        return [own.loc[[label]] for label in index]
-    return [own[own.site == own.site[own.bus == bus].min()] for bus in index]
+    """Return each meter's loads or its plant, with their `table`, `row`, `name` and `bus`."""
+    own, plants, plant = (
+        _loads(net, model),
+        plants_of(net, model),
+        plant_of_meter(net, model, labels),
+    )
+    others = [label for label, at in zip(labels, plant, strict=True) if at < 0]
+    table, index = find_rows({"load": own, "bus": net.bus}, others, _WAYS, way, "meters_by")
+    loads = (
+        own.loc[[at]] if table == "load" else own[own.site == own.site[own.bus == at].min()]
+        for at in index
+    )
+    return [plants.iloc[[at]] if at >= 0 else next(loads) for at in plant]
 
 
 def compare_with_net(model: LoadModel, history: pd.DataFrame, site: Ints) -> None:
@@ -66,7 +99,8 @@ def compare_with_net(model: LoadModel, history: pd.DataFrame, site: Ints) -> Non
     peaks = np.nan_to_num([power.abs().max() for _, power in history.items()])
     mean_mw, peak_mw = (np.bincount(site, part, len(net_mw)) for part in (means, peaks))
     too_large = (mean_mw > _MOST_TIMES_NET * net_mw) | (peak_mw > _MOST_TIMES_NET**2 * net_mw)
-    too_small = (peak_mw > 0) & (peak_mw < _LEAST_SHARE_OF_NET * net_mw)
+    too_large &= ~model.is_sgen  # a plant is held against its rating
+    too_small = ~model.is_sgen & (peak_mw > 0) & (peak_mw < _LEAST_SHARE_OF_NET * net_mw)
     doubts = [
         f"{listed(map(repr, labels[site == at]), 2)} (peak {peak_mw[at]:.3g} MW, against "
         f"{net_mw[at]:.3g} MW at bus {model.bus[at]})"
@@ -110,10 +144,32 @@ def interval_s(history: pd.DataFrame, name: str) -> float:
     return float(steps[0])
 
 
-def total(meters: pd.DataFrame) -> Floats:
+def share_at(name: str, given: pd.Series, times: pd.DatetimeIndex) -> Floats:
+    """Return a plant's share of its rating at `times`, or NaN where the Series has none.
+
+    Each of its values is the mean from its time on.
+    """
+    is_timed = isinstance(given, pd.Series) and isinstance(given.index, pd.DatetimeIndex)
+    if not (is_timed and len(given) > 1 and given.index.is_monotonic_increasing):
+        raise InputError(f"{name} must be a Series with several values, indexed by rising times.")
+    share, starts = total(given.to_frame(name)), given.index.tz_localize(None)
+    if (wrong := (share < -0.05) | (share > 1.5)).any():
+        raise InputError(
+            f"{name} is {share[wrong][0]:.3g} at {starts[wrong][0]}. Give the power as a share of "
+            "the rating, from 0 to 1."
+        )
+    known, wanted = (
+        (each - starts[0]).total_seconds() for each in (starts, times.tz_localize(None))
+    )
+    step_s = np.median(np.diff(known))
+    inside = (wanted >= 0) & (wanted <= known[-1] + step_s)
+    return np.where(inside, np.interp(wanted, known + step_s / 2, share), np.nan)
+
+
+def total(meters: pd.DataFrame, signs: Floats | float = 1.0) -> Floats:
     """Return the meters' sum. Gaps take the meter's mean, up to a fifth of the usual load."""
     try:
-        values = meters.to_numpy(float, na_value=np.nan, copy=True)
+        values = meters.to_numpy(float, na_value=np.nan) * signs
     except (TypeError, ValueError):
         raise InputError(f"Meter {listed(meters.columns)} must hold numbers.") from None
     gaps = ~np.isfinite(values)

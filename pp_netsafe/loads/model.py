@@ -5,7 +5,8 @@ p and q are each a monotone function of a standard normal *score*, so any distri
 scores carry the dependence: in time by an AR(1) process, and between sites by a common factor.
 
 The asymmetric loads at a bus are a site of their own, and so are its asymmetric generators. Only a
-bound on three phases reads those sites.
+bound on three phases reads those sites. A model may also cover storage, which then counts as
+negative generation at its bus.
 """
 
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 from pandapower.io_utils import JSONSerializableClass
+from scipy import special
 
 from pp_netsafe.common import checks, stored
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
@@ -24,6 +26,11 @@ SCORE_LIMIT, SCORE_STEP = 6.0, 0.25
 SCORES = np.arange(-SCORE_LIMIT, SCORE_LIMIT + SCORE_STEP, SCORE_STEP)
 SOURCE_DRIFT_S = 3000.0  # the time constant with which a source's voltage is taken to drift
 TABLES = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")  # in the order of their sites
+
+
+def unknown_share(scores: Floats) -> Floats:
+    """Return where in its range an unknown power is, from −1/2 to 1/2. It is mostly near an end."""
+    return special.ndtr(3 * np.asarray(scores)) - 0.5
 
 
 def uncontrolled_rows(net: pandapowerNet, table: str) -> Ints:
@@ -46,11 +53,19 @@ class LoadModel(JSONSerializableClass):
     asymmetric ones of both): `bus`, `is_sgen`, `is_asymmetric`, and `p_mw` and `q_mvar`, the net's
     scaled power when the model was made. On three phases, a site's power is split as it was then.
 
-    `correlation` is that between the scores of any two load sites, or any two generation sites.
+    With `storage`, the generation sites also hold the net's batteries, whose charging is negative.
+
+    `correlation` is that between the scores of any two load sites, and `sgen_correlation` that of
+    any two generation sites, by default the same. Load and generation move apart from each other.
     `persistence` is a score's correlation with itself one step later, or `persistence_s` seconds
     later if that is given. `pq_correlation` ties each site's q to its p.
     """
 
+    storage_bus: Ints | None = None  # of each row of net.storage, if the model covers them
+    sgen_correlation: float | None = None
+    # (sites,) the width of a range of p within which nothing is known. It is part of `quantiles`.
+    unknown_mw: Floats | None = None
+    widening = 1.0  # the factor by which the spread is widened for the error of a fit
     period: list[str] | None = None  # of the data that it was fitted to: two ISO times
     date: str | None = None  # the day at which it starts, if it is for one, as an ISO date
 
@@ -62,6 +77,8 @@ class LoadModel(JSONSerializableClass):
         persistence: float = 0.0,
         persistence_s: float | None = None,
         pq_correlation: float = 0.0,
+        sgen_correlation: float | None = None,
+        storage: bool = False,
     ) -> None:
         refuse_unsupported(net)
         self.correlation = checks.number("correlation", correlation, 0, 1)
@@ -70,6 +87,11 @@ class LoadModel(JSONSerializableClass):
         self.pq_correlation = checks.number("pq_correlation", pq_correlation, 0, 1)
         self.row_bus = row_buses(net, TABLES)
         buses = [np.unique(bus) for bus in self.row_bus]
+        if sgen_correlation is not None:
+            self.sgen_correlation = checks.number("sgen_correlation", sgen_correlation, 0, 1)
+        if storage and len(net.storage):
+            self.storage_bus = net.storage.bus.to_numpy(int)
+            buses[1] = np.union1d(buses[1], self.storage_bus)
         self.bus, table = np.concatenate(buses), np.repeat(np.arange(4), list(map(len, buses)))
         self.is_sgen, self.is_asymmetric = table % 2 == 1, table >= 2
         self.p_mw, self.q_mvar = self.site_power(net)
@@ -99,6 +121,19 @@ class LoadModel(JSONSerializableClass):
         """Return p_mw and q_mvar at the two ends that a worst-case planner uses: (sites, 2)."""
         return self.quantiles(time_s, np.array([-3.0, 3.0]))
 
+    def correlations(self, time_s: float | None = None) -> tuple[float, float]:
+        """Return the correlation between load sites and between generation sites.
+
+        A model may tell a plan for `time_s` more exactly than the mean over the day.
+        """
+        of_sgens = self.sgen_correlation
+        return self.correlation, self.correlation if of_sgens is None else of_sgens
+
+    @property
+    def storage_tables(self) -> tuple[str, ...]:
+        """The name of the table of batteries, if the model covers it."""
+        return ("storage",) * (self.storage_bus is not None)
+
     def persistence_over(self, seconds: float, dt_s: float) -> float:
         """Return a score's correlation with itself `seconds` later, when a step is `dt_s`."""
         return self.persistence ** (seconds / (self.persistence_s or dt_s))
@@ -108,23 +143,28 @@ class LoadModel(JSONSerializableClass):
         return (self.persistence_s or 0) > dt_s
 
     def site_of_row(self, table: str) -> Ints:
-        """Return the site of each of the `uncontrolled_rows` of one of TABLES."""
-        kind = TABLES.index(table)
+        """Return the site of each of the `uncontrolled_rows` of one of TABLES, or of storage."""
+        kind = TABLES.index("sgen" if table == "storage" else table)
+        buses = self.storage_bus if table == "storage" else self.row_bus[kind]
         sites = np.flatnonzero(self.is_sgen + 2 * self.is_asymmetric == kind)
-        return sites[np.searchsorted(self.bus[sites], self.row_bus[kind])]
+        return sites[np.searchsorted(self.bus[sites], buses)]  # type: ignore[arg-type]
 
     def site_power(self, net: pandapowerNet, *, tables: tuple[str, ...] = TABLES) -> Floats:
         """Return the power that the net's tables now give each site: ([p_mw, q_mvar], sites)."""
         checks.net(net)
         power = np.zeros(len(self.bus), complex)
-        for table in tables[: len(self.row_bus)]:
+        for table in (table for table in TABLES[: len(self.row_bus)] if table in tables):
             if len(rows := uncontrolled_rows(net, table)):
                 power += sum_at(self.site_of_row(table), set_power(net, table)[rows], len(power))
+        for table in self.storage_tables:
+            power -= sum_at(self.site_of_row(table), set_power(net, table), len(power))
         return np.array([power.real, power.imag])
 
     def fits(self, net: pandapowerNet) -> bool:
-        """Return whether the net's loads and static generators are still where they were."""
+        """Return whether the net's loads and plants are still where they were."""
         checks.net(net)
+        if self.storage_bus is not None and not np.array_equal(self.storage_bus, net.storage.bus):
+            return False
         return all(map(np.array_equal, self.row_bus, row_buses(net, TABLES[:2])))
 
     def to_dict(self) -> dict[str, Any]:

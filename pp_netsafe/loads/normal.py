@@ -12,7 +12,9 @@ from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.series import timeline
 from pp_netsafe.errors import InputError
-from pp_netsafe.loads.model import LoadModel
+from pp_netsafe.grid import set_power, sum_at
+from pp_netsafe.loads.model import LoadModel, unknown_share
+from pp_netsafe.loads.plants import plants_of
 
 
 class NormalLoads(LoadModel):
@@ -21,7 +23,8 @@ class NormalLoads(LoadModel):
     p and q are drawn separately. `mean` is a number, or a Series over seconds that is interpolated.
     `low` and `high` truncate the share; `mean` and `std` are those before truncation. Static
     generators have `sgen_mean` and `sgen_std` (by default `std`), truncated at 0. See `LoadModel`
-    for `correlation` and `persistence`. Fleets' rows are left out.
+    for `correlation` and `persistence`. Fleets' rows are left out. Batteries stay at the net's
+    power, or with `cover_storage` may be anywhere between full charge and full discharge.
     """
 
     def __init__(
@@ -36,8 +39,18 @@ class NormalLoads(LoadModel):
         persistence: float = 0.0,
         sgen_mean: float | pd.Series = 1.0,
         sgen_std: float | None = None,
+        sgen_correlation: float | None = None,
+        cover_storage: bool = False,
     ) -> None:
-        super().__init__(net, correlation=correlation, persistence=persistence)
+        super().__init__(
+            net, correlation=correlation, persistence=persistence,
+            sgen_correlation=sgen_correlation, storage=cover_storage,
+        )  # fmt: skip
+        if self.storage_bus is not None:
+            batteries, site = plants_of(net, self).query("sign < 0"), self.site_of_row("storage")
+            self.unknown_mw = np.bincount(site, 2 * batteries.rated_mw, len(self.bus)).astype(float)
+            stated = sum_at(site, set_power(net, "storage"), len(self.bus))
+            self.p_mw, self.q_mvar = self.p_mw + stated.real, self.q_mvar + stated.imag
         self.mean, self.sgen_mean = timeline("mean", mean), timeline("sgen_mean", sgen_mean)
         self.std = checks.number("std", std, 0)
         self.sgen_std = self.std if sgen_std is None else checks.number("sgen_std", sgen_std, 0)
@@ -53,7 +66,10 @@ class NormalLoads(LoadModel):
             mean = float(np.interp(time_s, *self.sgen_mean))
             generated = truncated_normal(scores, mean, self.sgen_std, 0.0, math.inf)
             share = np.where(self.is_sgen[:, None], generated, share)
-        return self.p_mw[:, None] * share, self.q_mvar[:, None] * share
+        p_mw = self.p_mw[:, None] * share
+        if self.unknown_mw is not None:
+            p_mw += np.outer(self.unknown_mw, unknown_share(scores))
+        return p_mw, self.q_mvar[:, None] * share
 
     def extremes(self, time_s: float) -> tuple[Floats, Floats]:
         p_mw, q_mvar = super().extremes(time_s)

@@ -19,14 +19,14 @@ Key = tuple[str, str]
 Source = tuple[Key, pd.DataFrame, pd.Series, pd.Series]
 _KEYS = [
     (table, f"{part}{phase}_{unit}")
-    for table in TABLES
+    for table in (*TABLES, "storage")
     for part, unit in (("p", "mw"), ("q", "mvar"))
-    for phase in (("",) if table in TABLES[:2] else ("_a", "_b", "_c"))
+    for phase in (("_a", "_b", "_c") if table in TABLES[2:] else ("",))
 ]
 
 
 class ProfileLoads(LoadModel):
-    """Load and generation that scatter about profiles, by a log-normal factor with mean 1.
+    """Load, generation and storage that scatter about profiles, by a log-normal factor with mean 1.
 
     Args:
         profiles: maps ("load", "p_mw") and the like to a DataFrame with a row per time step and a
@@ -38,7 +38,8 @@ class ProfileLoads(LoadModel):
         start_s: the time in the profiles at which the run starts.
         std: the forecast's error, as a share of the forecast.
 
-    See `LoadModel` for `correlation` and `persistence`.
+    See `LoadModel` for `correlation`, `sgen_correlation` and `persistence`. By default, the errors
+    of all generation move together, as they share the weather.
     """
 
     def __init__(
@@ -51,8 +52,9 @@ class ProfileLoads(LoadModel):
         std: float = 0.1,
         correlation: float = 0.0,
         persistence: float = 0.0,
+        sgen_correlation: float | None = 0.999,
     ) -> None:
-        super().__init__(net, correlation=correlation, persistence=persistence, pq_correlation=1.0)
+        checks.net(net)
         self.step_s = checks.positive("step_s", step_s)
         self.start_s = checks.number("start_s", start_s, 0)
         self.log_std = float(np.sqrt(np.log1p(checks.number("std", std, 0) ** 2)))
@@ -64,6 +66,11 @@ class ProfileLoads(LoadModel):
                 "There are no profiles of loads or static generators. Pass profiles, or use a net "
                 "with net.profiles or with ConstControls."
             )
+        super().__init__(
+            net, correlation=correlation, persistence=persistence, pq_correlation=1.0,
+            sgen_correlation=sgen_correlation,
+            storage=any(table == "storage" for (table, _), *_rest in sources),
+        )  # fmt: skip
         # The forecast is `steady` plus, for each term, weight · curves[:, curve] at one cell.
         self.steady = np.concatenate([self.p_mw, self.q_mvar])
         curves: list[Floats] = []
@@ -82,10 +89,11 @@ class ProfileLoads(LoadModel):
             is_q = column.startswith("q")
             cell = self.site_of_row(table)[place] + is_q * len(self.bus)
             weight = in_service(net, table)[covered[place]] * factor[driver.index].to_numpy(float)
-            terms.append((cell, curve + sum(part.shape[1] for part in curves), weight))
+            sign = -1 if table == "storage" else 1
+            terms.append((cell, curve + sum(part.shape[1] for part in curves), sign * weight))
             curves.append(_finite(frame[names], table, column))
-            if table in TABLES[:2]:
-                now = set_power(net, table)[covered[place]]
+            if table not in TABLES[2:]:
+                now = sign * set_power(net, table)[covered[place]]
                 now = now.imag if is_q else now.real
             else:
                 mean = weight * curves[-1].mean(axis=0)[curve]
@@ -173,6 +181,9 @@ def _simbench(net: pandapowerNet) -> list[Source]:
         sources.append(
             (("sgen", "p_mw"), frame, net.sgen.profile.dropna(), net.sgen.p_mw * net.sgen.scaling)
         )
+    if "storage" in tables and "profile" in net.storage and len(net.storage):
+        named, power = net.storage.profile.dropna(), net.storage.p_mw * net.storage.scaling
+        sources.append((("storage", "p_mw"), tables["storage"], named, power))
     return sources
 
 

@@ -30,7 +30,7 @@ from pp_netsafe.grid import (
 )
 from pp_netsafe.loads.fitted import FittedLoads
 from pp_netsafe.loads.groups import Groups
-from pp_netsafe.loads.model import SCORES, LoadModel, connections, uncontrolled_rows
+from pp_netsafe.loads.model import SCORES, LoadModel, connections, uncontrolled_rows, unknown_share
 from pp_netsafe.loads.view import LoadView, PhaseView
 from pp_netsafe.messages import ABC, FleetTable, fleet_table, is_fleet, read_fleets
 
@@ -109,6 +109,9 @@ class Sites:
         self.rated = np.array([self._sum(count / self.n_devices[site] * mean) for mean in rated])
         self.groups = Groups(fleets, fleet, site, len(self))
         self.twin = self._twins(self._sum(n_links[fleet] == 1) == 0)
+        self.unknown = None  # ([p, q], sites) the width of a range of which nothing is known
+        if loads.unknown_mw is not None and loads.unknown_mw.any():
+            self.unknown = self.padded(view.seen(np.outer([1, 0], loads.unknown_mw)))
         self._tables: dict[float, Floats] = {}
         self.grid: Grid = None  # type: ignore[assignment]
         self.update_net(net)
@@ -126,6 +129,7 @@ class Sites:
             what = "rows or buses of net.load or net.sgen"
             if self.three_phase:
                 what = "rows, buses or phases of the net's loads or static generators"
+            what += " or of net.storage" * bool(self.loads.storage_tables)
             raise InputError(
                 f"The {what} have changed since the load model was made. Make it again from "
                 "this net."
@@ -197,6 +201,17 @@ class Sites:
                 raise InputError(f"{name}.quantiles is not finite at {time_s:g} s. Correct it.")
             self._tables = {**dict(list(self._tables.items())[-1:]), time_s: table}
         return self._tables[time_s]
+
+    def ends(self, table: Floats, chosen: Bools | bool = True) -> tuple[Floats, Floats]:
+        """Return a table with the `chosen` sites' unknown power at its least load, and its most."""
+        if self.unknown is None or not (unknown := (self.unknown * chosen)[..., None]).any():
+            return table, table
+        middle = table - unknown * unknown_share(SCORES)
+        return middle - abs(unknown) / 2, middle + abs(unknown) / 2
+
+    def correlations(self, time_s: float | None = None) -> Floats:
+        """Return each site's correlation with the others of its kind, load or generation."""
+        return np.array(self.loads.correlations(time_s))[self.is_sgen.astype(int)]
 
     def median(self, time_s: float) -> Floats:
         """Return each site's median uncontrolled power."""

@@ -15,10 +15,9 @@ from pp_netsafe.loads.model import TABLES, LoadModel, row_buses, uncontrolled_ro
 class LoadView:
     """The balanced view. It leaves out the asymmetric sites, whose rows keep the net's power."""
 
-    tables: tuple[str, ...] = TABLES[:2]  # those whose power it stands for
-
     def __init__(self, model: LoadModel) -> None:
         self.model, size = model, np.count_nonzero(~model.is_asymmetric)
+        self.tables = TABLES[:2] + model.storage_tables  # those whose power it stands for
         self.bus, self.is_sgen = model.bus[:size], model.is_sgen[:size]
         self.connection = np.zeros(size, int)  # in CONNECTIONS
 
@@ -63,10 +62,8 @@ class PhaseView(LoadView):
     coincide are added up. With `everywhere`, a connection that had no power is a site too.
     """
 
-    tables = TABLES
-
     def __init__(self, model: LoadModel, *, everywhere: bool = False) -> None:
-        self.model, width = model, len(CONNECTIONS)
+        self.model, self.tables, width = model, TABLES + model.storage_tables, len(CONNECTIONS)
         has = np.tile(np.arange(width) < 3, (len(model.bus), 1))
         power = has * (model.p_mw + 1j * model.q_mvar)[:, None] / 3
         has[model.uneven], power[model.uneven] = model.uneven_connections, model.uneven_power
@@ -129,9 +126,10 @@ class PhaseView(LoadView):
     def _in_net(self, net: pandapowerNet) -> Floats:
         """Return the power in the net's tables, laid out as `by_connection` does."""
         power = np.zeros((len(self.model.bus), len(CONNECTIONS)), complex)
-        for table in TABLES:
+        for table in self.tables:
             if len(rows := uncontrolled_rows(net, table)):
-                np.add.at(power, self.model.site_of_row(table), phase_power(net, table)[rows])
+                own = phase_power(net, table)[rows] * (-1 if table == "storage" else 1)
+                np.add.at(power, self.model.site_of_row(table), own)
         return np.array([power.real, power.imag])
 
     def site_power(self, net: pandapowerNet) -> Floats:
@@ -140,7 +138,7 @@ class PhaseView(LoadView):
     def fits(self, net: pandapowerNet) -> bool:
         # A model of an earlier release has only two tables.
         known = self.model.row_bus + [np.zeros(0, int)] * 2
-        if not all(map(np.array_equal, known, row_buses(net, TABLES))):
+        if not (self.model.fits(net) and all(map(np.array_equal, known, row_buses(net, TABLES)))):
             return False
         elsewhere = self._in_net(net)
         elsewhere[:, self._parts[0], self._parts[1]] = 0

@@ -154,7 +154,7 @@ class MeterReading(_Message):
     Where every bus is metered, `p_mw` and `q_mvar` are the total of `net.load` at each bus, fleets
     included, as Series indexed by bus. A bus that is absent or NaN counts as not read. Generation
     is not netted in: where it is metered, give it as `sgen_p_mw` and `sgen_q_mvar`, positive when
-    generating.
+    generating. Where the load model covers storage, that is less what the bus's batteries draw.
 
     On three phases each is a DataFrame indexed by bus, with the columns a, b and c, and ab, bc and
     ca for delta loads. It holds the total of `net.load` and `net.asymmetric_load`, or of

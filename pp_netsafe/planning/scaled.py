@@ -24,7 +24,15 @@ class ScaledLoads(LoadModel):
         self.__dict__.update(vars(model))  # the same sites, whatever the net has become
         self._model, self._spread = model, spread
         self._level = np.where(model.is_sgen, sgen, load)[:, None]
+        self._correlation = correlation
         self.correlation = model.correlation if correlation is None else correlation
+        if model.unknown_mw is not None:
+            self.unknown_mw = model.unknown_mw * self._level[:, 0] * spread
+
+    def correlations(self, time_s: float | None = None) -> tuple[float, float]:
+        if self._correlation is None:
+            return self._model.correlations(time_s)
+        return super().correlations()
 
     def quantiles(self, time_s: float, scores: Floats) -> tuple[Floats, Floats]:
         return self._scaled(time_s, self._model.quantiles(time_s, scores))

@@ -59,7 +59,8 @@ def fresh_scores(view: LoadView, rng: np.random.Generator, n_draws: int) -> Floa
     model, own = view.model, rng.standard_normal((2, n_draws, len(view.bus)))
     own[1] = model.pq_correlation * own[0] + np.sqrt(1 - model.pq_correlation**2) * own[1]
     shared = rng.standard_normal((n_draws, 2))[:, view.is_sgen.astype(int)]
-    return np.sqrt(model.correlation) * shared + np.sqrt(1 - model.correlation) * own
+    correlation = np.array(model.correlations())[view.is_sgen.astype(int)]
+    return np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own
 
 
 def power_at(table: Floats, scores: Floats) -> Floats:

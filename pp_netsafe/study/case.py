@@ -1,5 +1,6 @@
 """From files and options to a net with fleets, its load model and its limits."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from pandapower import pandapowerNet
 from pp_netsafe import fleet, networks  # type: ignore[attr-defined]
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.common.series import seconds_of_day
+from pp_netsafe.common.series import date_and_clock, seconds_of_day
 from pp_netsafe.errors import InputError, listed
 from pp_netsafe.grid import RATED_TABLES, Limits, grid_of
 from pp_netsafe.io import (
@@ -74,6 +75,9 @@ class CaseOptions:
     three_phase: bool | None = None
     phase: str = "abc"
     max_unbalance: float | str | None = None
+    net_meters: bool | None = None
+    sgen_profile: str | None = None
+    sgen_forecast: str | None = None
     # By file ("devices", "ambient", "history", "sensors", "replay"): the options for its reader.
     reading: dict[str, dict[str, Any]] = field(default_factory=dict)
 
@@ -84,13 +88,26 @@ class CaseOptions:
                 "--replay adds the fleets to the meters' load, so the meters must not include "
                 "them. Take them out of the file, and drop --history-has-fleets."
             )
-        if self.replay and self.describes_load:
+        if self.replay and replace(self, sgen_level=None).describes_load:
             raise InputError(
                 "--replay gives both the load and, from its earlier days, the utility's model. "
                 "Drop --history and the other load options."
             )
-        if self.history and replace(self, history=None, history_has_fleets=False).describes_load:
+        fitted = self.history and replace(
+            self,
+            history=None,
+            history_has_fleets=False,
+            sgen_level=None,
+            net_meters=None,
+            sgen_profile=None,
+            sgen_forecast=None,
+        )
+        if fitted and fitted.describes_load:
             raise InputError("--history gives the whole load model. Drop the other load options.")
+        if not (self.history or self.replay) and any(
+            value is not None for value in (self.net_meters, self.sgen_profile, self.sgen_forecast)
+        ):
+            raise InputError("--net-meters, --sgen-profile and --sgen-forecast need --history.")
         if self.profiles_day and levels != [None, None]:
             raise InputError("--profiles-day sets the load. Drop --load-level and --sgen-level.")
         if self.history_has_fleets and not self.history:
@@ -103,6 +120,13 @@ class CaseOptions:
             raise InputError("--max-unbalance needs three phases. Drop it, or --balanced.")
         if self.start is not None:
             seconds_of_day("--start", self.start)
+
+    @property
+    def clock(self) -> str | None:
+        """The clock time of `start`, without its date."""
+        if self.start is None or date_and_clock("--start", self.start)[0] is None:
+            return self.start
+        return f"{pd.Timestamp(self.start):%H:%M:%S}"
 
     @property
     def wants_three_phases(self) -> bool | None:
@@ -179,18 +203,20 @@ def make_case(
     seed: int,
     duration_s: float,
     day: ReplayDay | None = None,
+    *,
+    is_ahead: bool = False,
 ) -> Case:
-    """Add fleets to `net` if it has none, and choose whatever else the options leave open."""
+    """Add fleets to `net` if it has none, and choose whatever else the options leave open.
+
+    A case that `is_ahead` of time has no readings, so it cannot take batteries to stay as they are.
+    """
     grid_of(net, bool(options.wants_three_phases))  # an unsupported net is the first thing to say
     levels = None if day else _levels(net, options)  # before any fleets that the options add
     fleets = add_fleets(net, options, seed)
     limits, limit_words = choose_limits(net, options)
     ambient_c = None
     if options.ambient:
-        reading = options.reading.get("ambient", {})
-        ambient_c = read_ambient(
-            options.ambient, start=day.clock if day else options.start, **reading
-        )
+        ambient_c = _ambient(options.ambient, options, day)
         spacing = np.diff(ambient_c.index).max(initial=0.0)
         if ambient_c.index[-1] + spacing < duration_s:
             raise InputError(
@@ -200,7 +226,7 @@ def make_case(
     if day:
         loads, load_words = _fitted_before(day, net, options)
     else:
-        loads, load_words = choose_loads(net, options, levels or (1.0, 1.0))
+        loads, load_words = choose_loads(net, options, levels or (1.0, 1.0), is_ahead=is_ahead)
         if levels and (chosen := chosen_levels(net, options)):
             load_words += f"; the program chose the level of {' and '.join(chosen)}"
     assumptions = {"Fleets": fleets, "Load": load_words, "Limits": limit_words}
@@ -250,12 +276,48 @@ def _fitted_before(
     day: ReplayDay, net: pandapowerNet, options: CaseOptions
 ) -> tuple[LoadModel, str]:
     """Return the utility's model for a replayed day, and words for it."""
-    model = FittedLoads(net, day.history, start=day.clock, meters_by=options.meters_by)
+    model = _fitted(net, day.history, options, start=day.begin)
     return model, (
         f"replayed from {Path(options.replay or '').name} at {day.begin:%Y-%m-%d %H:%M}, as means "
         f"over {day.interval_s:g} s; the utility's model is fitted to the "
         f"{len(day.history) * day.interval_s / DAY_S:.3g} days before that day"
     )
+
+
+def _fitted(
+    net: pandapowerNet, history: pd.DataFrame, options: CaseOptions, **more: Any
+) -> LoadModel:
+    profile: str | pd.Series | None = options.sgen_profile
+    if options.sgen_profile and options.sgen_profile not in history.columns:
+        profile = _shares("--sgen-profile", options.sgen_profile)
+    if options.sgen_forecast:
+        more["sgen_forecast"] = _shares("--sgen-forecast", options.sgen_forecast)
+    return FittedLoads(
+        net, history, meters_by=options.meters_by, net_meters=options.net_meters,
+        sgen_profile=profile, sgen_level=options.sgen_level, **more,
+    )  # fmt: skip
+
+
+def _shares(flag: str, name: str) -> pd.Series:
+    """Return a file of kW for each kW of rating as a Series of shares."""
+    if not Path(name).is_file():
+        raise InputError(f"{flag} is {name!r}, which is neither a file nor a meter of a plant.")
+    try:
+        table = read_meter_history(name)
+    except InputError:  # a share has no unit
+        table = read_meter_history(name, unit="kW")
+    if table.shape[1] != 1:
+        raise InputError(f"{flag}: {name} has the columns {listed(table.columns)}. Keep one.")
+    return 1e3 * table.iloc[:, 0]
+
+
+def _ambient(name: str, options: CaseOptions, day: ReplayDay | None) -> pd.Series:
+    """Return the temperatures from the start, on its date if the file has that."""
+    reading = {"start": day.clock if day else options.clock, **options.reading.get("ambient", {})}
+    if not day and (date := date_and_clock("--start", options.start or 0)[0]):
+        with suppress(InputError):
+            return read_ambient(name, **{"day": date} | reading)
+    return read_ambient(name, **reading)
 
 
 def choose_sensors(net: pandapowerNet, options: CaseOptions) -> tuple[pd.DataFrame | None, str]:
@@ -328,7 +390,11 @@ def choose_limits(
 
 
 def choose_loads(
-    net: pandapowerNet, options: CaseOptions, levels: tuple[float, float] = (1.0, 1.0)
+    net: pandapowerNet,
+    options: CaseOptions,
+    levels: tuple[float, float] = (1.0, 1.0),
+    *,
+    is_ahead: bool = False,
 ) -> tuple[LoadModel, str]:
     """Return the load model that the options ask for, and words for it.
 
@@ -346,10 +412,8 @@ def choose_loads(
         fleets, duty = read_fleets(net), 0.0
         if options.history_has_fleets:
             duty = fleet.baseline_mw(net) / float(fleets.n_devices @ fleets.rated[:, 0])
-        model = FittedLoads(
-            net, history, start=start_s, meters_by=options.meters_by, fleet_duty=duty
-        )
-        words = f"fitted to {Path(options.history).name}"
+        model = _fitted(net, history, options, start=options.start or 0, fleet_duty=duty)
+        words = f"fitted to {Path(options.history).name}" + f", for {model.date}" * bool(model.date)
     elif options.profiles_day:
         start_s += (options.profiles_day - 1) * DAY_S
         model = ProfileLoads(net, start_s=start_s, std=std, **dependence)
@@ -364,7 +428,13 @@ def choose_loads(
         sgen = levels[1] if options.sgen_level is None else options.sgen_level
         checks.number("--load-level", load, 0)
         model = NormalLoads(
-            net, mean=load, std=std * load, sgen_mean=sgen, sgen_std=std * sgen, **dependence
+            net,
+            mean=load,
+            std=std * load,
+            sgen_mean=sgen,
+            sgen_std=std * sgen,
+            cover_storage=is_ahead,
+            **dependence,
         )
         words = f"synthetic, normal about {load:g} of the net's load"
         generates = len(net.sgen) or (len(net.asymmetric_sgen) and options.is_three_phase(net))

@@ -158,7 +158,7 @@ class Study:
         if _is_synthetic(name):
             return synthetic_signal(hours, seed=seed)
         signal = read_regulation_signal(
-            name, start=self.case.start, hours=self.run.hours, **self.run.signal_reading
+            name, start=self.case.clock, hours=self.run.hours, **self.run.signal_reading
         )
         return signal[signal.index < hours * 3600]  # by default two hours, or all of a shorter file
 
@@ -173,13 +173,14 @@ class Study:
         files = [self.case.devices, self.case.ambient, self.case.history, net_name]
         # Only if given, so that a run without them has the fingerprint that it had in format 1.
         files += filter(None, [self.case.sensors, self.case.replay])
+        files += filter(None, [self.case.sgen_profile, self.case.sgen_forecast])
         shared = [_changed(self.case), _changed(options), [_digest(file) for file in files]]
         meaning = f"a positive signal {SIGNS[options.sign]} consumption"
         duration_s = max(signal.index[-1] for signal in signals.values())
         days: list[ReplayDay | None] = [None]
         if meters is not None:
             record = MeterRecord(str(self.case.replay), meters, net, self.case.meters_by)
-            days = [*record.days(self.replay_days, self.case.start, duration_s)]
+            days = [*record.days(self.replay_days, self.case.clock, duration_s)]
         for seed, day in itertools.product(dict.fromkeys(self.seeds), days):
             case = make_case(copy.deepcopy(net), self.case, seed, duration_s, day)
             if options.source_std_pu:

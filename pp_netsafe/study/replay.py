@@ -64,7 +64,7 @@ class MeterRecord:
     ) -> None:
         self._name, self._power_mw = name, power_mw
         self._interval_s = meters.interval_s(power_mw, name)
-        site = meters.match(net, LoadModel(net), power_mw.columns.tolist(), meters_by)
+        site = meters.match(net, LoadModel(net, storage=True), power_mw.columns.tolist(), meters_by)
         # (rows, metered buses)
         self._is_read = np.column_stack(
             [~np.isnan(meters.total(power_mw.iloc[:, site == at])) for at in np.unique(site)]

@@ -24,7 +24,10 @@ def steady_state_bound(
     rows, groups = CountRows(sites), sites.groups
     chances = stats.binom.pmf(rows.count, rows.n, groups.mean(duty).clip(0, 1)[rows.group])
     outlook = rows.outlook(np.outer(chances.prod(axis=0), STANDARD), sites.table(time_s))
-    flows = broadcast_flows(sites, (outlook, outlook), np.zeros((4, len(groups))), Workspace())
+    low = high = outlook._replace(correlation=sites.correlations(time_s))
+    if sites.unknown is not None:
+        low, high = (high._replace(table=table) for table in sites.ends(high.table))
+    flows = broadcast_flows(sites, (low, high), np.zeros((4, len(groups))), Workspace())
     keys = sequence(settings.seed, Stream.UTILITY, counter).generate_state(4).reshape(2, 2)
     # Four times the live sample: a plan has time for a tighter bound.
     size = min(4 * settings.most_scenarios, max(settings.most_scenarios, 20_000))

@@ -37,7 +37,8 @@ def write_devices(net: pandapowerNet, plant: Plant) -> Floats:
 def write_loads(net: pandapowerNet, sites: Sites, power: Floats) -> None:
     """Share each site's drawn power among its rows in service, as they share it now.
 
-    A row of `net.load` or `net.sgen` cannot hold unequal phases, and gets their total.
+    A row of `net.load` or `net.sgen` cannot hold unequal phases, and gets their total. Batteries
+    that share a site with generators in service leave its power to those.
     """
     view, power = sites.view, (power * sites.sign)[:, : len(sites.view.bus)]
     drawn = view.by_connection(power) if isinstance(view, PhaseView) else power[..., None]
@@ -50,6 +51,9 @@ def write_loads(net: pandapowerNet, sites: Sites, power: Floats) -> None:
         now, has = set_power(net, table)[rows, None], np.ones(1, bool)
         if sites.three_phase:
             now, has = phase_power(net, table)[rows], connections(net, table)[rows]
+        if table == "storage":
+            has_sgen = np.isin(site, sites.loads.site_of_row("sgen")[scaling(net, "sgen") != 0])
+            scale = np.where(has_sgen[:, None], np.inf, -scale)
         for part, present in enumerate((now.real, now.imag)):
             weight, total = abs(present) + 1e-30 * has, np.zeros(drawn.shape[1:])
             np.add.at(total, site, weight)

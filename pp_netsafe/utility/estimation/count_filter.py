@@ -82,6 +82,9 @@ class CountFilter:
                 self._at_worst(high, found.unexplained, reading, step.table, side)
                 for side in (-1, 1)
             )
+        least, most = sites.ends(step.next_table, reading.unmetered)
+        if least is not most:
+            low, high = low._replace(table=least), high._replace(table=most)
         return Findings(after, (low, high), scores, surprise, faults, is_valid=not misfit.is_wrong)
 
     def _persistence(self, seconds: float) -> float:

@@ -42,7 +42,7 @@ class CountRows:
         sites, site = self._sites, self._sites.groups.site
         return Outlook(
             self.groups, np.arange(len(site)), site, sites.twin[site], sites.node, belief, table,
-            sites.fixed, correlation=sites.loads.correlation, tie=sites.loads.pq_correlation,
+            sites.fixed, correlation=sites.correlations(), tie=sites.loads.pq_correlation,
         )  # fmt: skip
 
     def summary(self, belief: Floats) -> Floats:

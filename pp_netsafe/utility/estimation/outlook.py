@@ -40,8 +40,8 @@ class Outlook(NamedTuple):
     fixed: Complexes  # the flow's inputs that are certain
     keep: Floats | float = 0.0  # (sites,) the correlation of the next score with the present one
     coupling: Floats | float = 0.0  # (sites,) each count's correlation with an error that all share
-    correlation: float = 0.0  # between the fresh parts of two sites' scores
-    tie: float = 0.0  # the same for a site's q and p
+    correlation: Floats | float = 0.0  # (sites,) of a score's fresh part with those of its kind
+    tie: float = 0.0  # the correlation of a site's q with its p
     # The inputs of sources that drift by themselves, and the deviations of their relative shifts.
     sources: tuple[Ints, Floats] = (np.zeros(0, int), np.zeros(0))
     factors: Factors | None = None

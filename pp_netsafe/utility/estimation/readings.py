@@ -43,6 +43,7 @@ class BusMeters:
 
     def __init__(self, net: pandapowerNet, sites: Sites, *, is_forecast: bool) -> None:
         self._sites, self.screen = sites, BusScreen(net, sites, is_forecast=is_forecast)
+        self._only_storage = ~np.isin(sites.bus, np.concatenate(sites.loads.row_bus[1::2]))
         self._places: dict[bool, tuple[pd.Index, Ints, Ints]] = {}
 
     def power(self, reading: MeterReading) -> Floats:
@@ -131,7 +132,7 @@ class BusMeters:
         absent = unread = unmetered = ~(finite[0] & finite[1])
         notes = [mistimed] if mistimed else []
         if absent.any() or sites.node.min() < 0:
-            unmetered = sites.is_sgen & absent[sites.is_sgen].all()
+            unmetered = sites.is_sgen & (absent[sites.is_sgen].all() | absent & self._only_storage)
             absent = absent | (sites.node < 0)
             power = np.where(absent, np.nan, power)
             unread = self._needed(absent & ~unmetered, table)

@@ -67,9 +67,18 @@ class Forecast(NamedTuple):
         size, n_sites = len(groups), len(outlook.node)
         sites = np.zeros(size + len(inputs), SITE)
         outcomes = np.zeros(groups["n_rows"].sum() + 1, OUTCOME)
-        keep, coupling = (np.full(n_sites, each)[site] for each in (outlook.keep, outlook.coupling))
-        dependence = keep, coupling, float(outlook.correlation), float(outlook.tie)
-        n_outcomes = _fill(groups, outlook.belief, *dependence, sites[:size], outcomes)
+        by_group = (
+            np.full(n_sites, each, float)[site]
+            for each in (outlook.keep, outlook.coupling, outlook.correlation)
+        )
+        n_outcomes = _fill(
+            groups,
+            outlook.belief,
+            *by_group,
+            float(outlook.tie),
+            sites[:size],
+            outcomes,  # type: ignore[call-arg]
+        )
         sites["node"] = np.append(outlook.node[site], inputs)
         sites["picker"] = np.append(outlook.picker, np.arange(size, len(sites)))
         curves = np.zeros((len(sites), 2, len(SCORES)), "f4")
@@ -107,8 +116,8 @@ class Forecast(NamedTuple):
 
 @kernel
 def _fill(
-    groups: Records, belief: Floats, keep: Floats, coupling: Floats, correlation: float, tie: float,
-    sites: Records, outcomes: Records,
+    groups: Records, belief: Floats, keep: Floats, coupling: Floats, correlation: Floats,
+    tie: float, sites: Records, outcomes: Records,
 ) -> int:  # fmt: skip
     """Fill the records and their outcomes, and return the number of those."""
     size = 0
@@ -127,7 +136,7 @@ def _fill(
                 variance_q += belief[row, 4] - z_q**2 / mass
             below += mass
         site.stop_outcome = size
-        common, own = math.sqrt(fresh * correlation), fresh * (1 - correlation)
+        common, own = math.sqrt(fresh * correlation[index]), fresh * (1 - correlation[index])
         site.with_load, site.with_sgen = common * (not group.is_sgen), common * group.is_sgen
         site.own_p = math.sqrt(own + (1 - fresh) * larger(variance_p, 0.0))
         own_q = math.sqrt(own + (1 - fresh) * larger(variance_q, 0.0))

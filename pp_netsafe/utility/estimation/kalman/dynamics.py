@@ -44,14 +44,16 @@ class Dynamics:
     def __init__(self, states: States) -> None:
         self.states, swings, of = states, states.swings, states.deviations
 
-        def of_all(timescale: int, tie: float) -> Floats:
-            root = np.column_stack([states.tied(timescale, tie), of(timescale, 0, 0, 1)])
+        def of_all(timescale: int, tie: float, load: float = 1.0, sgen: float = 1.0) -> Floats:
+            own = load**0.5 * states.tied(timescale, tie), of(timescale, 0, 0, sgen**0.5)
+            root = np.column_stack(own)
             return root @ root.T
 
         own, of_q = swings.shape[~swings.is_common], states.measures_q * of(LASTING, 0, _Q_ERROR)
         lasting = OWN_ERROR**2 * of_all(LASTING, 1.0) + np.outer(of_q, of_q)
         # What each bus's own noise is made of, and the noise that all share: lasting, slow, fast.
-        kinds = [lasting, of_all(SLOW, states.tie), *(own @ own.transpose(0, 2, 1))]
+        slow = of_all(SLOW, states.tie, 1 - states.correlation, 1 - states.sgen_correlation)
+        kinds = [lasting, slow, *(own @ own.transpose(0, 2, 1))]
         self._own = np.reshape(kinds, (len(kinds), -1))
         self._common = np.column_stack(
             [
@@ -92,10 +94,11 @@ class Dynamics:
         added = fast.variance[:, None] * swings.where * ((1 - quick**2) / (1 - each_step**2))
         # The variances of the noises of `__init__`, by block.
         own = np.zeros((len(self._own), len(is_bus)))
-        own[0, :size], own[1] = 1 - lasting**2, (1 - states.correlation) * fresh
+        own[0, :size], own[1] = 1 - lasting**2, fresh
         own[2:] = added[~swings.is_common]
         shared = np.empty((self._common.shape[1], len(is_bus)))
-        shared[:3], shared[3:5] = (1 - lasting**2) * is_bus, states.slow_correlation * fresh
+        shared[:3] = (1 - lasting**2) * is_bus
+        shared[3:5] = np.outer([states.slow_correlation, states.sgen_slow_correlation], fresh)
         shared[5:] = added[swings.is_common]
         common = np.sqrt(shared.T)[:, None] * self._common
         error = _COMMON_ERROR if assumed.has_model or steps < np.inf else _STATED_COMMON_ERROR

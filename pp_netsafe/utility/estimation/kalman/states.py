@@ -129,6 +129,8 @@ class States:
         self.is_bus = np.arange(self.shape[0]) < self.n_buses
 
         loads, dt_s = sites.loads, assumed.dt_s
+        is_fitted = sites.unknown is None or ~sites.unknown.any(axis=0)
+        self._widening = np.where(is_fitted, loads.widening, 1.0)
         self.slow_keep: float
         self.slow_keep, self.correlation, self.tie = (
             (loads.persistence_over(dt_s, dt_s), loads.correlation, loads.pq_correlation)
@@ -140,6 +142,10 @@ class States:
         # Means over longer than a step do not show how much of one step's change the buses share.
         # The model's figure is then only a first guess for the fast swings, which are calibrated.
         self.slow_correlation = 0.0 if sites.loads.is_coarser_than(dt_s) else self.correlation
+        # Generation has a correlation of its own only where the model states one.
+        own = loads.sgen_correlation if assumed.has_model else None
+        self.sgen_correlation = self.correlation if own is None else own
+        self.sgen_slow_correlation = self.slow_correlation if own is None else own
         self.first_keep = float(min(self.slow_keep, np.exp(-dt_s / _FAST_S)))
         self.swings = self._swings()
 
@@ -189,21 +195,22 @@ class States:
         own, common = [(self.tied(FAST, tie), 1.0)], [(single(1, 1), 1.0)]
         if self.parts_q_from_p:
             own = common = [(single(1, 1), tie), (single(1, 0), 1 - tie), (single(0, 1), 1 - tie)]
+        first, fresh, kinds = _FIRST_FAST * unit, 1 - self.slow_keep**2, []
+        parts = [(own, common, shared, self.slow_correlation)]
         if self.n_deviations > SGEN:
-            own, common = ([*kinds, (single(0, 0, 1), 1.0)] for kinds in (own, common))
-        first = _FIRST_FAST * unit
-        of_slow = (shared - self.slow_correlation) * (1 - self.slow_keep**2)
-        kinds = [
-            (shape, self.is_bus, False, first * part * (1 - shared), unit * max(part, _LEAST_ERROR))
-            for shape, part in own
-        ]
-        # One sensor cannot tell own swings from shared ones. The shared ones' first guess is the
-        # firmer, so that it is the own swings, the riskier, that grow.
-        error = unit * max(shared, _LEAST_ERROR / self.n_buses)
-        kinds += [
-            (shape, self.is_bus, True, (first * shared + of_slow) * part, error)
-            for shape, part in common
-        ]
+            of_sgen = [(single(0, 0, 1), 1.0)]
+            parts.append((of_sgen, of_sgen, self.sgen_correlation, self.sgen_slow_correlation))
+        for own, _, shared, _ in parts:
+            kinds += [
+                (shape, self.is_bus, False, first * w * (1 - shared), unit * max(w, _LEAST_ERROR))
+                for shape, w in own
+            ]
+        for _, common, shared, of_slow in parts:
+            # One sensor cannot tell own swings from shared ones. The shared ones' first guess is
+            # the firmer, so that it is the own swings, the riskier, that grow.
+            variance = first * shared + (shared - of_slow) * fresh
+            error = unit * max(shared, _LEAST_ERROR / self.n_buses)
+            kinds += [(shape, self.is_bus, True, variance * w, error) for shape, w in common]
         drift = 1 - np.exp(-2 * self.assumed.dt_s / SOURCE_DRIFT_S)
         is_source = ~self.is_bus & (np.arange(self.shape[0]) < self.n_loads)
         kinds.append((single(1, 0), is_source, False, drift, 2 * drift))
@@ -217,7 +224,8 @@ class States:
 
     def _frame(self, table: Floats) -> Frame:
         mean = table @ WEIGHTS
-        spread = np.sqrt((table - mean[..., None]) ** 2 @ WEIGHTS)
+        # The error of a fit lasts, so it belongs to the lasting deviation and not to each step.
+        spread = np.sqrt((table - mean[..., None]) ** 2 @ WEIGHTS) / self._widening
         way = np.where(table[..., -1] == table[..., 0], mean, table[..., -1] - table[..., 0])
         size = np.maximum(spread, _LEAST_SPREAD * abs(mean))
         size[0] = np.sqrt(size[0] ** 2 + self.ratings_variance)
