@@ -1,7 +1,8 @@
 """The thermostatically controlled loads: their physics, and their tables on the net.
 
-`spec` draws the devices' parameters, `create` makes fleets of them, `tables` keeps those on the
-net, and `physics` moves the devices through time. The imports below are what it offers.
+`spec` draws the devices' parameters, and `rating` fits them to a listed electrical power. `create`
+makes fleets of them, `tables` keeps those on the net, and `physics` moves the devices through time.
+The imports below are what it offers.
 """
 
 from pp_netsafe.fleet.create import (
@@ -10,6 +11,7 @@ from pp_netsafe.fleet.create import (
     populate_tcl_fleets,
 )
 from pp_netsafe.fleet.physics import STATE, Devices, Thermal, Uncommanded
+from pp_netsafe.fleet.rating import parameter_sources
 from pp_netsafe.fleet.spec import TclSpec
 from pp_netsafe.fleet.tables import (
     baseline_mw,

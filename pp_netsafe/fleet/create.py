@@ -1,5 +1,7 @@
 """Adding fleets to a net. Each function checks all of its input before it changes the net."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
@@ -8,8 +10,9 @@ from pandapower.topology import unsupplied_buses
 from pp_netsafe.common import checks
 from pp_netsafe.common.labels import find_rows
 from pp_netsafe.common.seeds import Stream, checked_seed, generator
-from pp_netsafe.errors import InputError, listed
+from pp_netsafe.errors import InputError, NetSafeWarning, listed
 from pp_netsafe.fleet.physics import Thermal
+from pp_netsafe.fleet.rating import RATED, rating_faults, with_listed
 from pp_netsafe.fleet.spec import PARAMETERS, PRESETS, TclSpec, draw, out_of_range
 from pp_netsafe.fleet.tables import NewFleet, add_fleets, drawn_fleet, started
 from pp_netsafe.messages import fleet_table, is_fleet
@@ -113,10 +116,15 @@ def create_tcl_fleets_from_list(
     fit. A blank parameter is drawn from the preset named in `kind`, or else from `spec`. `count`
     repeats a row. `phase` is a, b, c, L1 to L3, 1 to 3 or abc, and a blank one is unknown; without
     that column, all are "abc". Rows that share bus, phase, `kind` and `fleet` (a name) form one
-    fleet. Returns the new indices in `net.tcl`.
+    fleet.
+
+    `rated_kw` is the electrical power of a device that is on, |p_transfer_kw| / cop. A blank
+    `r_c_per_kw` and `c_kwh_per_c` are scaled to it, so that the device cycles as the preset does.
+
+    Returns the new indices in `net.tcl`.
     """
     checks.net(net)
-    known = ("bus", "fleet", "kind", "phase", "count", *PARAMETERS)
+    known = ("bus", "fleet", "kind", "phase", "count", RATED, *PARAMETERS)
     if not isinstance(devices, pd.DataFrame) or "bus" not in devices or not len(devices):
         raise InputError("devices must be a DataFrame with a bus column and at least one row.")
     if unknown := [name for name in devices if name not in known]:
@@ -136,6 +144,10 @@ def create_tcl_fleets_from_list(
     for name, cells in given.items():
         bad, wanted = out_of_range(name, cells)
         _refuse(table, name, bad & ~np.isnan(cells), wanted)
+    given[RATED] = _column(table, RATED).to_numpy()
+    for bad, wanted in rating_faults(given):
+        _refuse(table, RATED, bad, wanted)
+    never_cycles = ~np.isnan(given[RATED] + given["r_c_per_kw"])  # else the preset's cycle is kept
 
     rng, spec = generator(checked_seed(seed), Stream.PARAMETERS), _checked(spec)
     label = table.fleet.astype(object).where(table.fleet.notna(), "").astype(str)
@@ -144,11 +156,19 @@ def create_tcl_fleets_from_list(
     for key, members in groups.groupby(list(groups), sort=False).indices.items():
         at, its_kind, name, on = key
         each = np.repeat(members, count[members].astype(int))
-        columns = draw(PRESETS.get(its_kind, spec), len(each), rng)
-        for parameter, cells in given.items():
-            columns[parameter] = np.where(np.isnan(cells[each]), columns[parameter], cells[each])
+        drawn = draw(PRESETS.get(its_kind, spec), len(each), rng)
+        columns = with_listed(drawn, {parameter: cells[each] for parameter, cells in given.items()})
+        never_cycles[each[Thermal(columns).cycle()[0] < 1]] = False
         name = name or _name(its_kind or "TCL", at, on)
         fleets.append(NewFleet(int(at), name, started(columns, on, rng), phase=on))
+    if never_cycles.any():
+        warnings.warn(
+            f"Device list {table.index.name or 'row'} {listed(table.index[never_cycles])}: "
+            "at this rated_kw and r_c_per_kw, the device never reaches its set-point at its "
+            "ambient_c, so it is always on. Check both, or leave r_c_per_kw blank.",
+            NetSafeWarning,
+            stacklevel=2,
+        )
     return add_fleets(net, fleets)
 
 

@@ -43,6 +43,9 @@ def test_unknown_column_is_ignored_with_a_warning(save):
         ("bus,type\n1,heat_pump\n", "'kind'"),
         ("bus,setpoint_c\n,°F\n1,70\n", "'setpoint_c' in '°F'"),
         ("bus,cop,COP\n1,2,3\n", "twice"),
+        ("bus,Power (kW)\n1,2\n", "'rated_kw' if.*'p_transfer_kw' if"),
+        ("bus,rated power\n1,2\n", "no single unit"),
+        ("bus,rated_kw\n,W\n1,2000\n", "no single unit"),
         ("node,cop\n1,2\n", "no column 'bus'"),
         ("bus,cop\n1,2\n,3\n", r"no bus in line\(s\) 3"),
         ("bus,cop\n1,high\n", "line 2, column 'cop': 'high'"),
@@ -51,3 +54,21 @@ def test_unknown_column_is_ignored_with_a_warning(save):
 def test_doubtful_list_is_refused(save, content, message):
     with pytest.raises(InputError, match=message):
         read_device_list(save(content))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        "rated_kw\n1,2.5", "RatedkW\n1,2.5", "Rated power (W)\n1,2500 W", "P_el [kW]\n1,2.5",
+        "p_rated_mw\n1,0.0025", "Electrical power\n,W\n1,2500", "kW input\n1,2.5",
+    ],
+)  # fmt: skip
+def test_the_electrical_rating_is_read_in_kw(save, column):
+    assert read_device_list(save(f"bus,{column}\n")).rated_kw.tolist() == [pytest.approx(2.5)]
+
+
+def test_every_unused_column_is_named_and_none_is_taken_for_the_rating(save):
+    others = ["rated_v", "rated_kwh", "rated_heat_kw", "make", "model", "street", "town"]
+    with pytest.warns(NetSafeWarning, match=".*".join(others)):
+        devices = read_device_list(save(f"bus,{','.join(others)}\n1{',2' * 7}\n"))
+    assert devices.rated_kw.isna().all()
