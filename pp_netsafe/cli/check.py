@@ -9,7 +9,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_netsafe import grid
-from pp_netsafe.errors import NetSafeError, listed
+from pp_netsafe.errors import InputError, NetSafeError, listed
 from pp_netsafe.study import CaseOptions, choose_limits, open_net
 
 # In pu and in points of loading, by `three_phase`. runpp_3ph has a fixed, looser tolerance.
@@ -19,7 +19,8 @@ _AGREEMENT = {False: (1e-6, 0.01), True: (1e-5, 0.1)}
 def run(name: str, options: CaseOptions, as_json: bool) -> None:
     """Say what the net holds and how our flow fares on it. An unsupported net then raises.
 
-    A net on which our flow differs from pandapower's counts as unsupported.
+    A net on which our flow differs from pandapower's counts as unsupported. One that only lacks
+    zero-sequence data does not, but it raises too if three phases are called for.
     """
     net = open_net(name)
     sizes = {table: len(net.get(table, ())) for table in (*grid.MODELLED, *grid.UNMODELLED, "tcl")}
@@ -34,6 +35,8 @@ def run(name: str, options: CaseOptions, as_json: bool) -> None:
     finally:
         if "supported" in facts:
             click.echo(json.dumps(facts, allow_nan=False) if as_json else _words(facts))
+    if facts.get("missing_data"):
+        raise InputError(facts["three_phase"]["problem"])
 
 
 def _solve(net: pandapowerNet, options: CaseOptions) -> dict[str, Any]:
@@ -49,6 +52,11 @@ def _solve(net: pandapowerNet, options: CaseOptions) -> dict[str, Any]:
     if is_needed or (options.three_phase is None and _has_unbalanced_load(net)):
         try:
             phases = {"supported": True, **_flow(net, limits, three_phase=True)}
+        except grid.MissingSequenceDataError as error:
+            phases = {"supported": False, "problem": str(error), "missing_data": error.columns}
+            if is_needed:
+                facts = {"problem": str(error), "unsupported": {}} | facts
+                facts["missing_data"] = error.columns
         except NetSafeError as error:
             if is_needed:
                 raise
@@ -104,18 +112,25 @@ def _flow(net: pandapowerNet, limits: grid.Limits, *, three_phase: bool) -> dict
 
 def _words(facts: dict[str, Any]) -> str:
     holds = ", ".join(f"{count:,} {table}" for table, count in facts["elements"].items())
-    lines = [("Holds", holds), ("Supported", "yes" if facts["supported"] else "no")]
+    verdict = "yes, but three phases need more data" if "missing_data" in facts else "yes"
+    lines = [("Holds", holds), ("Supported", verdict if facts["supported"] else "no")]
     if "agrees" in facts:
         topology = f"{facts['n_loops']} loops, {facts['n_unsupplied_buses']} buses unsupplied"
         lines += [("Topology", topology), ("runpp", _comparison(facts))]
         unbroken = "none" if facts["converged"] else "unknown"
         if phases := facts.get("three_phase"):
-            lines += _phase_lines(phases)
+            lines += _missing_lines(facts) or _phase_lines(phases)
             if facts["converged"] and not phases.get("converged"):
                 unbroken = "none if the load were balanced; unknown on each phase"
         lines.append(("Limits", facts["limits"]))
         lines += [("Broken", words) for words in facts["broken_limits"] or [unbroken]]
     return "\n".join(f"{title + ':':12}{words}" for title, words in lines)
+
+
+def _missing_lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    """Name the columns that three phases lack. The error that follows says how to fill them."""
+    missing = facts.get("missing_data", {})
+    return [("Missing", f"{listed(names, 9)} in net.{table}") for table, names in missing.items()]
 
 
 def _phase_lines(phases: dict[str, Any]) -> list[tuple[str, str]]:

@@ -24,6 +24,7 @@ from pp_netsafe.grid.model import (
     Grid,
     MarginBuffers,
     MarginSolver,
+    MissingSequenceDataError,
     find_margins,
     in_service,
     mean_voltage,

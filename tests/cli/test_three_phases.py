@@ -91,7 +91,12 @@ def test_check_names_the_zero_sequence_data_that_is_missing(call):
     words = call("check", net).stdout
     assert "net.line['x0_ohm_per_km'] =" in words
     assert "unknown on each phase" in words
-    assert "x0_ohm_per_km" in call("check", net, "--three-phase", status=2).stderr
+    result = call("check", net, "--three-phase", status=2)
+    assert "Supported:  yes" in result.stdout
+    assert "Missing:    x0_ohm_per_km in net.line" in result.stdout
+    assert "net.line['x0_ohm_per_km'] =" in result.stderr
+    facts = json.loads(call("check", net, "--three-phase", "--json", status=2).stdout)
+    assert (facts["supported"], facts["missing_data"]) == (True, {"line": ["x0_ohm_per_km"]})
 
 
 @pytest.mark.slow

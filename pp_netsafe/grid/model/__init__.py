@@ -45,6 +45,7 @@ from pp_netsafe.grid.model.margins import (
 )
 from pp_netsafe.grid.model.options import check_options
 from pp_netsafe.grid.model.progress import MAX_SWEEPS, is_settled, new_block, note_step
+from pp_netsafe.grid.model.sequences import MissingSequenceDataError
 from pp_netsafe.grid.model.support import (
     MODELLED,
     UNMODELLED,

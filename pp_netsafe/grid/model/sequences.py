@@ -43,6 +43,14 @@ _NEEDED = {
 }
 
 
+class MissingSequenceDataError(InputError):
+    """Three phases lack data, and nothing else. `columns` maps each table to those to fill in."""
+
+    def __init__(self, message: str, columns: dict[str, list[str]] | None = None) -> None:
+        super().__init__(message)
+        self.columns = columns or {}
+
+
 def refuse_on_three_phases(net: pandapowerNet) -> None:
     """Raise if an element is not modelled on three phases, or lacks the data for it."""
     found = {
@@ -56,13 +64,14 @@ def refuse_on_three_phases(net: pandapowerNet) -> None:
             "Take them out of service, or pass three_phase=False.",
             found,
         )
-    lacking, remedy = [], []
+    lacking, remedy, columns = [], [], {}
     for table, usual in _NEEDED.items():
         used, frame = in_service(net, table), net[table]
         blank = {name: used & ~np.isfinite(optional(net, table, name)) for name in usual}
         if table == "trafo":
             blank["vector_group"] = used & np.isin(_vector_groups(net), ("", "nan", "none"))
         if names := [name for name in usual if blank[name].any()]:
+            columns[table] = names
             where = frame.index[np.any([blank[name] for name in names], axis=0)]
             lacking.append(f"{rows(table, where)} has no {listed(names, 9)}")
             for name in names:
@@ -78,12 +87,14 @@ def refuse_on_three_phases(net: pandapowerNet) -> None:
     if is_clocked.any():  # as in pandapower's standard types
         where = rows("trafo", net.trafo.index[is_clocked])
         lacking.append(f"{where} has a clock number in vector_group, which belongs in shift_degree")
+        columns["trafo"] = list(dict.fromkeys([*columns.get("trafo", []), "vector_group"]))
         cells = "net.trafo['vector_group']"
         remedy.append(f"  {cells} = {cells}.str.rstrip({digits!r})")
     if lacking:
-        raise InputError(
+        raise MissingSequenceDataError(
             f"Three phases need zero-sequence data: {'; '.join(lacking)}. Fill in the real values, "
-            "or for a first look these usual ones:\n" + "\n".join(remedy)
+            "or for a first look these usual ones:\n" + "\n".join(remedy),
+            columns,
         )
 
 
