@@ -1,6 +1,7 @@
 """How much regulation a feeder can carry, hour by hour."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pp_netsafe.utility import Settings, steady_state_bound
 
 MAX_HOURS = 24 * 366
 _MOMENTS = np.linspace(0, 3600, 5)  # within each hour; the tightest one counts
+UNNAMED_LIMIT = "a risk too near epsilon to certify"
 
 
 def regulation_capacity(
@@ -42,7 +44,11 @@ def regulation_capacity(
     every load must be assumed at its extreme. Where the baseline itself is too risky,
     `baseline_safe` is False and nothing can be offered. `three_phase` is as in `Utility`.
 
-    Without `hold_s`, the figures are limits on power. With it, none is more than the devices can
+    In such an hour, `mend_down_mw` is the least reduction of consumption that the bound certifies
+    throughout it, or `mend_up_mw` the least rise, and `mend_limit` names the limit that calls for
+    it. Both are NaN if no change is certified, and 0 where the baseline is safe.
+
+    Without `hold_s`, the figures are limits on power. With it, no room is more than the devices can
     keep up for that many seconds within their dead-bands, which is `hold_up_mw` and `hold_down_mw`.
     """
     checks.net(net)
@@ -140,6 +146,8 @@ class Planner:
             ends = np.where(held < free, f"dead-bands over {endurance.hold_s:g} s", ends).tolist()
             free, worst = np.minimum(free, held), np.minimum(worst, held)
             held_columns = {"hold_up_mw": held[0], "hold_down_mw": held[1]}
+        # Adding 0.0 turns a negative zero into a plain one.
+        free, worst = free + 0.0, worst + 0.0
         return {
             "baseline_mw": moments.baseline.mean(),
             "baseline_safe": bool(safe),
@@ -152,6 +160,7 @@ class Planner:
             "worst_case_down_mw": worst[1],
             "worst_case_offer_mw": worst.min(),
             **held_columns,
+            **_mend(moments),
         }
 
     def _moments(self, hour: int) -> pd.DataFrame:
@@ -173,6 +182,12 @@ class Planner:
         room_up, room_down = (rated - baseline)[0].sum(), baseline[0].sum()
         safe = allowed.status != "infeasible" and allowed.u_min <= 0 <= allowed.u_max
         corners = self._corners(time_s) + baseline[:, None]
+        least, most = (
+            u * (room_up if u > 0 else room_down) if allowed.status != "infeasible" else math.nan
+            for u in (allowed.u_min, allowed.u_max)
+        )
+        ends = allowed.binding_min, allowed.binding_max
+        broken = ends[0] or ends[1] if allowed.u_min > 0 else ends[1] or ends[0]
         return {
             "baseline": room_down,
             "safe": safe,
@@ -180,6 +195,9 @@ class Planner:
             "down": -allowed.u_min * room_down,
             "up_limit": str(allowed.binding_max or "every device on"),
             "down_limit": str(allowed.binding_min or "every device off"),
+            "least": least,  # the certified changes of power run from here to "most"
+            "most": most,
+            "broken": str(broken or UNNAMED_LIMIT),
             "worst_safe": sites.limits.safe(sites.solve(corners)).all(),
             "worst_up": self._worst_case(corners, rated - baseline) * room_up,
             "worst_down": self._worst_case(corners, -baseline) * room_down,
@@ -205,3 +223,14 @@ class Planner:
                 return float(shares[-1])
             low, width = float(shares[max(int(np.argmin(safe)) - 1, 0)]), width / 31
         return low
+
+
+def _mend(moments: pd.DataFrame) -> dict[str, Any]:
+    """Return the `mend_` columns: the smallest change that is certified at all the moments."""
+    if moments.safe.all():
+        return {"mend_down_mw": 0.0, "mend_up_mw": 0.0, "mend_limit": ""}
+    unsafe = moments[~moments.safe]
+    needed = np.maximum(unsafe.least, -unsafe.most).fillna(np.inf)
+    least, most = moments.least.max(skipna=False), moments.most.min(skipna=False)
+    down, up = (max(0.0, -most), max(0.0, least)) if least <= most else (math.nan, math.nan)
+    return {"mend_down_mw": down, "mend_up_mw": up, "mend_limit": unsafe.broken[needed.idxmax()]}

@@ -1,4 +1,5 @@
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from cases import FIXED, VOLTAGE_ONLY, chain, reference_net
@@ -48,3 +49,33 @@ def test_the_offer_is_rarely_cut_and_half_as_much_again_often_is():
     assert offer_mw > 0.1
     assert cut[0] < 0.07
     assert cut[1] > max(4 * cut[0], 0.1)
+
+
+@pytest.mark.parametrize("way", ["down", "up"])
+def test_the_mending_change_is_the_least_that_keeps_the_risk(way):
+    net = chain(load_mw=0.9 if way == "down" else 0.6)
+    sgen_mw = 0.0 if way == "down" else 2.35
+    pp.create_sgen(net, 1, sgen_mw)
+    ns.create_tcl_fleet(net, 1, 200, spec=FIXED)
+    loads = ns.NormalLoads(net, sgen_std=0.0)
+    hour, counts = ns.regulation_capacity(net, loads, hours=1).loc[0], np.arange(201)
+
+    def risk(change_mw):
+        load = stats.norm(net.load.p_mw[0] - sgen_mw + 0.006 * counts, net.load.p_mw[0] / 10)
+        unsafe = load.sf(0.95 * 0.05 / 0.04) + load.cdf(-1.05 * 0.05 / 0.04)
+        return stats.binom.pmf(counts, 200, (hour.baseline_mw + change_mw) / 1.2) @ unsafe
+
+    assert risk(0) > 0.1
+    assert 0.04 < risk(hour.mend_up_mw - hour.mend_down_mw) <= 0.05
+    assert hour[f"mend_{way}_mw"] == hour.mend_up_mw + hour.mend_down_mw
+    assert hour.mend_limit == f"{'min' if way == 'down' else 'max'}_vm_pu at bus 1"
+    assert not np.signbit(hour.filter(like="_mw").to_numpy(float)).any()
+    assert hour.offer_mw == 0
+
+
+def test_a_load_that_breaks_the_limit_by_itself_has_no_mending_change():
+    net = chain(load_mw=1.3)
+    ns.create_tcl_fleet(net, 1, 200, spec=FIXED)
+    hour = ns.regulation_capacity(net, hours=1).loc[0]
+    assert hour[["mend_down_mw", "mend_up_mw"]].isna().all()
+    assert hour.mend_limit == "min_vm_pu at bus 1"
