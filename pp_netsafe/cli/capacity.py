@@ -10,6 +10,7 @@ import click
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_netsafe import __version__
 from pp_netsafe.common import checks
 from pp_netsafe.pages import offer_page
 from pp_netsafe.planning import MAX_HOLD_S, MAX_HOURS
@@ -52,15 +53,26 @@ def run(
 
 def _facts(offer: Offer, net: pandapowerNet) -> dict[str, Any]:
     load_level, sgen_level = offer.levels or (None, None)
+    table = offer_page.hours_table(offer, net).reset_index()
+    begin, end = (offer.begin(hour).isoformat() for hour in (0, len(table)))
     return {
         "finding": offer_page.finding(offer),
-        "explanation": offer_page.explanation(offer, net),
-        "hours": offer.table.reset_index().to_dict("records"),
+        "caveats": offer.caveats,
+        "explanation": [*offer_page.mending(offer), *offer_page.explanation(offer, net)],
+        "made_on": offer.made_on.isoformat(),
+        "version": __version__,
+        "data_period": offer.data_period,
+        "valid_period": [begin, end] if offer.date else None,
+        "validity": offer_page.validity(offer),
+        "hours": table.astype(object).where(table.notna(), None).to_dict("records"),
         "tightest_hour": offer.hour,
         "load_level": load_level,
         "sgen_level": sgen_level,
         "levels_chosen_by_program": offer.chosen,
         "basis": [asdict(one) for one in offer.basis],
+        "device_parameters": offer.parameter_sources,
+        "ignored_device_columns": offer.ignored_columns,
+        "outdoor_c": offer.outdoor_c,
         "sensitivity_hour": offer.varied_hour,
         "sensitivity": [asdict(one) for one in offer.variations],
         "obstacle": offer.obstacle and asdict(offer.obstacle),
@@ -69,27 +81,27 @@ def _facts(offer: Offer, net: pandapowerNet) -> dict[str, Any]:
 
 
 def _lines(offer: Offer, net: pandapowerNet) -> list[str]:
-    table = offer.table
-    shown = pd.DataFrame({"from": table["from"]})
+    table = offer_page.hours_table(offer, net)
+    shown = pd.DataFrame({"from": [offer_page.hour_name(offer, hour) for hour in table.index]})
     for column in (
         "baseline", "up", "worst_case_up", "down", "worst_case_down", "offer", "own_load_offer",
     ):  # fmt: skip
         if f"{column}_mw" in table:
-            shown[f"{column}_kw"] = table[f"{column}_mw"] * 1e3
-    shown = shown.join(table[["up_limit", "down_limit"]])
-    lines = [offer_page.finding(offer), *offer_page.explanation(offer, net), ""]
-    lines.append(shown.to_string(index=False, float_format="{:.1f}".format))
+            shown[f"{column}_kw"] = table[f"{column}_mw"].map(offer_page.kw).str.replace(",", "")
+    if not table.baseline_safe.all():
+        shown["to_mend"] = [offer_page.needed_words(row) for row in table.itertuples()]
+    lines = [offer_page.finding(offer), *offer.caveats, *offer_page.mending(offer)]
+    lines += [f"{title + ':':11}{words}" for title, words in offer_page.dates(offer).items()]
+    figures, limits = shown.to_string(index=False).split("\n"), ["limited_by", *table.limited_by]
+    lines += ["", *map("  ".join, zip(figures, limits, strict=True))]
     lines.append("Up is more consumption than the baseline, and down is less.")
     if offer.chosen:
         lines.append("All but own_load_offer_kw rest on a level that the program chose.")
-    if n_unsafe := int((~table.baseline_safe).sum()):
-        lines.append(f"In {n_unsafe} of {len(table)} hours the baseline itself is too risky.")
+    lines += ["", *offer_page.explanation(offer, net)]
     lines += ["", "The offer rests on these assumptions, each with its source:"]
     lines += [f"  {one.name:23}{one.value} [{one.source}]" for one in offer.basis]
-    lines += [
-        "",
-        f"The offer from {table['from'][offer.varied_hour]}, with one assumption changed:",
-    ]
+    varied = offer_page.hour_name(offer, offer.varied_hour)
+    lines += ["", f"The offer from {varied}, with one assumption changed:"]
     for title, rows in offer_page.variation_rows(offer).items():
         cells = (f"{value}{' (assumed)' * assumed}: {kw} kW" for value, kw, assumed in rows)
         lines.append(f"  {title:31}{' | '.join(cells)}")

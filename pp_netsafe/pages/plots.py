@@ -17,6 +17,7 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.common.series import seconds_of_day
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import RATED_TABLES, Grid, grid_of
 from pp_netsafe.simulation import SimulationResult
@@ -210,8 +211,13 @@ def promised_risk(findings: Sequence[promise.Finding], ax: Axes | None = None) -
     return finish(ax, "Promised risk ε", "Observed risk in binding steps")
 
 
-def capacity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Plot what `regulation_capacity` returned, beside the worst-case limit."""
+def capacity(
+    table: pd.DataFrame, ax: Axes | None = None, *, start: str | float | None = None
+) -> Axes:
+    """Plot what `regulation_capacity` returned, beside the worst-case limit.
+
+    With `start`, the clock time of hour 0 such as "13:00", the axis shows the time of day.
+    """
     ax, edges = _axes(ax), np.append(table.index, table.index[-1] + 1)
     styles: list[tuple[str, str, dict[str, Any]]] = [
         ("", "at risk ε", {"fill": True, "color": BLUE, "alpha": 0.35}),
@@ -221,9 +227,23 @@ def capacity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         up, down = (table[f"{prefix}{way}_mw"].to_numpy() * 1e3 for way in ("up", "down"))
         ax.stairs(up, edges, label=label, **style)
         ax.stairs(-down, edges, **style)
+    if "mend_up_mw" in table:
+        mend_kw = (table.mend_up_mw - table.mend_down_mw).to_numpy() * 1e3
+        if np.nan_to_num(mend_kw).any():
+            style = {"fill": True, "facecolor": "none", "edgecolor": "0.15", "hatch": "////"}
+            ax.stairs(np.nan_to_num(mend_kw), edges, label="change needed", **style)
+        for at, hour in enumerate(table.index[np.isnan(mend_kw)]):
+            once = None if at else "no change mends it"
+            ax.axvspan(hour, hour + 1, color="0.85", linewidth=0, zorder=0, label=once)
     ax.axhline(0, color="0.3", linewidth=0.8)
     ax.use_sticky_edges = False
-    return finish(ax, "Hours from the start", "Change from baseline, kW")
+    if start is None:
+        return finish(ax, "Hours from the start", "Change from baseline, kW")
+    first, minute = divmod(int(seconds_of_day("start", start)) // 60, 60)
+    every = next((h for h in (1, 2, 3, 4, 6, 12) if len(table) <= 6 * h), None)
+    marks = edges[(edges + first) % (every or 24 * -(-len(table) // 144)) == 0]
+    ax.set_xticks(marks, [f"{(first + mark) % 24:02}:{minute:02}" for mark in marks])
+    return finish(ax, "Time of day", "Change from baseline, kW")
 
 
 def element_name(net: pandapowerNet, table: str, index: int) -> str:

@@ -68,3 +68,13 @@ def test_the_released_import_path_of_the_plots_still_works():
 
     assert plots is ns.plots
     assert voltage is ns.plots.voltage
+
+
+def test_the_capacity_has_a_clock_axis_if_its_start_is_given():
+    columns = ["up_mw", "down_mw", "worst_case_up_mw", "worst_case_down_mw"]
+    table = pd.DataFrame(0.1, range(12), columns)
+    ax = ns.plots.capacity(table, Figure().subplots(), start="21:30")
+    labels = dict(
+        zip(ax.get_xticks(), (one.get_text() for one in ax.get_xticklabels()), strict=True)
+    )
+    assert (labels[1], labels[3], labels[11]) == ("22:30", "00:30", "08:30")
