@@ -22,7 +22,7 @@ def simbench_year(code):
 
 
 class Season:
-    """Heat pumps are added, and the loading is limited to `room` times the history's highest."""
+    """Heat pumps are added. The transformer may carry `room` times the load's 97 % quantile."""
 
     def __init__(self, code, season, room=1.15, *, tables=TABLES):
         stored, self._year = simbench_year(code)
@@ -37,10 +37,8 @@ class Season:
         ns.populate_tcl_fleets(net, 0.05, spec=ns.TclSpec.preset("heat_pump"))
         p_mw = parts["load"].sum(axis=1) + parts["storage"].sum(axis=1) - parts["sgen"].sum(axis=1)
         peak_mw = abs(p_mw + ns.baseline_mw(net)).quantile(0.97)
-        self.limits = ns.Limits(0.9, 1.1, 100 * room * peak_mw / net.trafo.sn_mva.sum())
-        self.limits = ns.Limits(
-            0.9, 1.1, 100, max_trafo_loading_percent=self.limits.max_loading_percent
-        )
+        percent = 100 * room * peak_mw / net.trafo.sn_mva.sum()
+        self.limits = ns.Limits(0.9, 1.1, 100, max_trafo_loading_percent=percent)
 
     def offer(self, day):
         """The capacity table of the day that is so many after the Monday."""

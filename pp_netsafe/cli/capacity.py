@@ -35,7 +35,7 @@ def run(
     hours = checks.whole("--hours", hours, 1, MAX_HOURS)
     if hold_s is not None:
         checks.number("--hold", checks.positive("--hold", hold_s), 0, MAX_HOLD_S)
-    case = make_case(open_net(name), options, settings.seed, hours * 3600.0)
+    case = make_case(open_net(name), options, settings.seed, hours * 3600.0, is_ahead=True)
     if out:
         prepare(out, offer_page.FILES, overwrite)
     for title, words in case.assumptions.items():

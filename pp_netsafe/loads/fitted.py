@@ -6,7 +6,8 @@ straight line. Meters give active power only, so q follows p at the net's power 
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -60,15 +61,18 @@ class FittedLoads(LoadModel):
     known may be anywhere in its range, and `unknown_plants` names those.
     """
 
-    # Their values for a model that was saved without them.
-    unknown_plants: Sequence[tuple[str, int]] = ()  # each one's table and index
+    # Each of these has this value in a model that was saved without it.
+    plant_sources: Mapping[str, str] = MappingProxyType(
+        {}
+    )  # by what is known of them, which plants
     net_buses: Sequence[int] | None = None
     sgen_profile: str | Floats | None = None  # a Series is kept as [seconds since 1970, shares]
     holidays: Sequence[str] = ()
-    # ([p_mw, q_mvar], sites) of the plants without a meter: at a stated level, and in the middle of
-    # a range; the least and the most of each metered site; and the rating that has a forecast.
-    steady = middle_mw = bounds_mw = forecast_mw = None
-    correlation_by_slot = None
+    steady: Floats | None = None  # ([p_mw, q_mvar], sites) of what is at a stated level
+    middle_mw: Floats | float = 0.0  # (sites,) of the range `unknown_mw`
+    bounds_mw: Floats | None = None  # (2, metered) the least and the most that a site can do
+    forecast_mw: Floats | None = None  # (sites,) the rating that follows the forecast
+    correlation_by_slot: Floats | None = None
 
     def __init__(
         self,
@@ -105,21 +109,22 @@ class FittedLoads(LoadModel):
         loads = ~self.is_sgen[self.metered]
         fleet_mw = _fleet_power(net, self.bus[self.metered[loads]], fleet_duty)
         self.mean[loads] -= np.tile(fleet_mw, len(calendar.kinds))
-        self.bounds_mw[0, loads] -= fleet_mw.max(axis=1, initial=0)  # type: ignore[index]
+        assert self.bounds_mw is not None
+        self.bounds_mw[0, loads] -= fleet_mw.max(axis=1, initial=0)
 
         found = record.plants
         if sgen_forecast is not None:
             forecast = found.is_pv & (found.source != NET_METER)
             self.forecast_mw = self._by_site(found[forecast], "rated_mw")
             self._keep_forecast(sgen_forecast, sgen_forecast_std)
-            found = found[~forecast]
-        self._cover(found[found.source == NONE], record.plants, sgen_level)
+            found = found.assign(source=found.source.mask(forecast, "forecast"))
+        self._cover(found, sgen_level)
 
     def _fit(self, record: Record, calendar: Calendar, *, with_pv: bool) -> None:
         self.metered, found = record.sites, record.plants
         self.mean, self.spread = np.empty((2, len(self.metered), SLOTS * len(calendar.kinds)))
         self.shape = np.empty((len(self.metered), len(SCORES)))
-        self.bounds_mw = bounds = np.empty((2, len(self.metered)))  # type: ignore[assignment]
+        self.bounds_mw = bounds = np.empty((2, len(self.metered)))
         known = found[found.source != NONE]
         ratings = self._by_site(known, "low_mw"), self._by_site(known, "high_mw")
         has_battery = self._by_site(known[known.sign < 0], "rated_mw") > 0
@@ -145,9 +150,9 @@ class FittedLoads(LoadModel):
             if not has_battery[site]:
                 (of_sgens if is_sgen else of_loads).add(pattern)
             factors.append(pattern.widening)
-        self.widening = min(factors)
+        self.widening = float(np.mean(factors))
         self.persistence = of_loads.persistence() or of_sgens.persistence() or 0.0
-        self.correlation, self.correlation_by_slot = of_loads.correlation() or (0.0, None)  # type: ignore[assignment]
+        self.correlation, self.correlation_by_slot = of_loads.correlation() or (0.0, None)
         self.sgen_correlation = (of_sgens.correlation() or (_TOGETHER,))[0]
 
     def _by_site(self, found: pd.DataFrame, column: str) -> Floats:
@@ -172,10 +177,13 @@ class FittedLoads(LoadModel):
             )
         return float(share)
 
-    def _cover(self, unknown: pd.DataFrame, every: pd.DataFrame, level: float | None) -> None:
+    def _cover(self, every: pd.DataFrame, level: float | None) -> None:
         """Place the plants of which the history says nothing, and the loads without a meter."""
+        unknown = every[every.source == NONE]
+        if (unknown.sign > 0).any() or self.forecast_mw is not None:
+            self.sgen_correlation = _TOGETHER
         is_open = ~self.is_sgen & ~np.isin(np.arange(len(self.bus)), self.metered)
-        self.steady = steady = np.array([self.p_mw, self.q_mvar]) * is_open  # type: ignore[assignment]
+        self.steady = steady = np.array([self.p_mw, self.q_mvar]) * is_open
         if level is not None:
             stated = self._by_site(unknown[unknown.sign > 0], "stated_mw")
             steady += (
@@ -183,12 +191,15 @@ class FittedLoads(LoadModel):
                 * stated
                 * [np.ones(len(stated)), self.q_per_p]
             )
-            unknown = unknown[unknown.sign < 0]
+            is_placed = (every.source == NONE) & (every.sign > 0)
+            every, unknown = (
+                every.assign(source=every.source.mask(is_placed, "level")),
+                unknown[unknown.sign < 0],
+            )
+        self.plant_sources = {name: plants.names(own) for name, own in every.groupby("source")}
         low, high = self._by_site(unknown, "low_mw"), self._by_site(unknown, "high_mw")
-        self.middle_mw, self.unknown_mw = (low + high) / 2, high - low  # type: ignore[assignment]
+        self.middle_mw, self.unknown_mw = (low + high) / 2, high - low
         self.unknown_plants = list(zip(unknown.table, unknown.row.tolist(), strict=True))
-        if len(every[(every.source == NONE) & every.is_pv]) or self.forecast_mw is not None:
-            self.sgen_correlation = _TOGETHER
         if len(unknown):
             warnings.warn(
                 f"Nothing is known of {plants.names(unknown)}, so the model covers the whole range "
@@ -220,7 +231,9 @@ class FittedLoads(LoadModel):
             more += np.outer(self.forecast_mw, np.clip(share + error, 0, max(share, 1)))
         p_mw, q_mvar = p_mw + more, q_mvar + more * self.q_per_p[:, None]
         if self.unknown_mw is not None:
-            p_mw += self.middle_mw[:, None] + np.outer(self.unknown_mw, unknown_share(scores))  # type: ignore[index]
+            p_mw += np.reshape(self.middle_mw, (-1, 1)) + np.outer(
+                self.unknown_mw, unknown_share(scores)
+            )
         return p_mw, q_mvar
 
     def _fitted(self, time_s: float, scores: Floats) -> Floats:

@@ -49,6 +49,7 @@ class NormalLoads(LoadModel):
         if self.storage_bus is not None:
             batteries, site = plants_of(net, self).query("sign < 0"), self.site_of_row("storage")
             self.unknown_mw = np.bincount(site, 2 * batteries.rated_mw, len(self.bus)).astype(float)
+            self.unknown_plants = [("storage", row) for row in batteries.row[batteries.in_service]]
             stated = sum_at(site, set_power(net, "storage"), len(self.bus))
             self.p_mw, self.q_mvar = self.p_mw + stated.real, self.q_mvar + stated.imag
         self.mean, self.sgen_mean = timeline("mean", mean), timeline("sgen_mean", sgen_mean)

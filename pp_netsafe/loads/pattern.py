@@ -19,6 +19,7 @@ _LEAST_LIKE_DAYS = 4  # fewer say less about their kind than all days together d
 _LEAST_TAIL_SAMPLES = 5
 _LEAST_SPREAD = 0.1  # of a site's mean spread, for the hours in which its history stands still
 _MEAN_WIDTH, _SPREAD_WIDTH = 0.7, 2.0  # of the smoothing, in slots
+_MOST_DAILY_CORRELATION = 0.7  # a few weeks cannot tell a higher one
 _TAIL = 0.975  # the quantile for which the error of the fit is covered exactly
 
 
@@ -52,6 +53,18 @@ class Calendar:
         whole = np.count_nonzero(rows) * self.step_s / DAY_S
         return float(min(by_day.sum() ** 2 / (by_day @ by_day + 1e-300), whole))
 
+    def spell(self, residual: Floats) -> float:
+        """Return by what factor spells of like days, as of weather, add to the error of a mean.
+
+        For daily means with the lag-1 correlation r, that is 1 + 2r / (1 − r) on their share of the
+        variance. A trend, such as that of daylight in spring, shows as a high r.
+        """
+        known = ~np.isnan(residual)
+        day, values = self.day[known], residual[known] - residual[known].mean()
+        means = np.bincount(day, values) / np.maximum(np.bincount(day), 1)
+        r = np.clip(means[1:] @ means[:-1] / (means @ means + 1e-300), 0, _MOST_DAILY_CORRELATION)
+        return float(1 + means[day].var() / (values.var() + 1e-300) * 2 * r / (1 - r))
+
     def smoothed(self, values: Floats, rows: Bools, width: float) -> Floats:
         """Return the weighted mean of these `rows` in each half hour and its neighbours."""
         weight, values = self.weight[rows], values[rows]
@@ -82,7 +95,7 @@ class Pattern:
     def __init__(self, power: Floats, calendar: Calendar, *, has_weekends: bool) -> None:
         read, slot = ~np.isnan(power), calendar.slot
         self.residual, self.scale = np.full((2, len(power)), np.nan)
-        means, spreads, factors = [], [], []
+        means, spreads, n_days = [], [], []
         for kind in calendar.kinds:
             is_enough = np.count_nonzero(read & kind) * calendar.step_s >= _LEAST_LIKE_DAYS * DAY_S
             rows = read & kind if has_weekends and is_enough else read
@@ -95,27 +108,30 @@ class Pattern:
             spread = np.maximum(spread, least)
             self.scale[moves] = spread[slot[moves]]
             self.residual[moves] = (power - mean[slot])[moves] / self.scale[moves]
-            factors.append(widening(calendar.n_days(rows)))
+            n_days.append(calendar.n_days(rows))
             means.append(mean)
-            spreads.append(spread * factors[-1])
-        self.mean, self.spread, self.widening = np.ravel(means), np.ravel(spreads), min(factors)
-        known = ~np.isnan(self.residual)
-        self.shape = _shape(self.residual[known], calendar.weight[known])
+            spreads.append(spread)
+        spell, known = calendar.spell(self.residual), ~np.isnan(self.residual)
+        factors = np.array([widening(n / spell) for n in n_days])
+        # The kinds of day share a shape. Stretching its scores widens a long tail the most.
+        self.mean, self.widening = np.ravel(means), float(factors.min())
+        self.spread = np.ravel(spreads * factors[:, None] / self.widening)
+        self.shape = _shape(self.residual[known], calendar.weight[known], SCORES * self.widening)
 
 
-def _shape(residual: Floats, weight: Floats) -> Floats:
-    """Return the residual's quantiles at SCORES, extended in straight lines past the data."""
+def _shape(residual: Floats, weight: Floats, scores: Floats) -> Floats:
+    """Return the residual's quantiles at `scores`, extended in straight lines past the data."""
     order = np.argsort(residual)
     below = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
     n_samples = weight.sum() ** 2 / (weight @ weight)
     reach = max(-special.ndtri(min(_LEAST_TAIL_SAMPLES / n_samples, 0.5)), 1.0)
 
-    def at(scores: Floats) -> Floats:
-        return np.interp(special.ndtr(scores), below, residual[order])
+    def at(some: Floats) -> Floats:
+        return np.interp(special.ndtr(some), below, residual[order])
 
     low, inner_low, inner_high, high = at(np.array([-reach, 1 - reach, reach - 1, reach]))
-    slope = np.where(SCORES > 0, high - inner_high, low - inner_low)
-    return at(np.clip(SCORES, -reach, reach)) + np.maximum(abs(SCORES) - reach, 0) * slope
+    slope = np.where(scores > 0, high - inner_high, low - inner_low)
+    return at(np.clip(scores, -reach, reach)) + np.maximum(abs(scores) - reach, 0) * slope
 
 
 class Dependence:
@@ -133,7 +149,8 @@ class Dependence:
         rank = pd.Series(pattern.residual[read]).rank().to_numpy()
         score[read] = special.ndtri((rank - 0.5) / read.sum())
         if score.any():
-            score, size = score / score[read].std(), size * read
+            score /= score[read].std()
+            size *= read
             self._sums += [size * score, size, size**2, (size * score) ** 2]
             n_pairs = max(np.count_nonzero(read[1:] & read[:-1]), 1)
             self._lagged += size.mean() * float(score[1:] @ score[:-1]) / n_pairs

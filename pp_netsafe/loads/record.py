@@ -100,7 +100,7 @@ class Record:
         return meters.total(self._table.iloc[:, np.flatnonzero(chosen)], self._sign[chosen])
 
 
-def _values(table: pd.DataFrame, column: int) -> Floats:
+def _values(table: pd.DataFrame, column: int | np.integer) -> Floats:
     return meters.total(table.iloc[:, [column]])
 
 

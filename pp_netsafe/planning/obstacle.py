@@ -122,7 +122,7 @@ class _Sample:
     def _power(self, time_s: float, rng: np.random.Generator) -> Floats:
         """Draw a block of the sites' power: (2, scenarios, sites)."""
         sites = self._planner.sites
-        rho, tie = sites.loads.correlation, sites.loads.pq_correlation
+        rho, tie = sites.correlations(time_s), sites.loads.pq_correlation
         common = rng.standard_normal((2, _BLOCK, 2))[..., sites.is_sgen.astype(int)]
         score = rho**0.5 * common + (1 - rho) ** 0.5 * rng.standard_normal(common.shape)
         score[1] = tie * score[0] + (1 - tie**2) ** 0.5 * score[1]

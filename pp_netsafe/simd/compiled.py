@@ -34,15 +34,12 @@ def kernel(function: Function) -> Function:
     A kernel cannot allocate an array or return one, so its caller hands it those.
     """
     compiled: dict[tuple[Any, ...], Callable[..., Any]] = {}
-    by_types: dict[tuple[type, ...], Callable[..., Any]] = {}  # which are quicker to look up
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        if (types := tuple(map(type, arguments))) not in by_types:
-            if (classes := _classes(arguments)) not in compiled:
-                compiled[classes] = _cached(function, classes)
-            by_types[types] = compiled[classes]
-        return by_types[types](*arguments)
+        if (classes := _classes(arguments)) not in compiled:
+            compiled[classes] = _cached(function, classes)
+        return compiled[classes](*arguments)
 
     call.compiled = compiled  # type: ignore[attr-defined]
     link(call, lambda *_: function, inline=False)

@@ -2,11 +2,12 @@
 
 `case` sets a net up, with a signal from `synthetic` if there is none. `replay` splits a meter file
 into days. `plan` lists the runs, `batch` does them, and `folder` stores them. `delivery` measures
-what runs achieved, and `promise` judges a replay. `offer` assesses a capacity, and `paper` is the
-paper's case study. The imports below are what it offers.
+what runs achieved, and `promise` judges a replay. `offer` assesses a capacity, `basis` words what
+that rests on, and `paper` is the paper's case study. The imports below are what it offers.
 """
 
 from pp_netsafe.study import batch, paper, promise
+from pp_netsafe.study.basis import LIMIT_WORDS
 from pp_netsafe.study.case import (
     BUILT_IN,
     CaseOptions,
@@ -20,6 +21,6 @@ from pp_netsafe.study.case import (
 )
 from pp_netsafe.study.delivery import Outcome, outcome, outcomes
 from pp_netsafe.study.folder import Finished, Folder, grouped, prepare
-from pp_netsafe.study.offer import LIMIT_WORDS, Offer, assess
+from pp_netsafe.study.offer import Offer, assess
 from pp_netsafe.study.plan import AUDIT_REPLAYS, SYNTHETIC, Run, RunOptions, Study
 from pp_netsafe.study.synthetic import synthetic_signal

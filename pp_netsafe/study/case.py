@@ -419,7 +419,7 @@ def choose_loads(
         model = ProfileLoads(net, start_s=start_s, std=std, **dependence)
         words = f"the net's 15-minute profiles on day {options.profiles_day}, deviation {std:g}"
     elif is_reference_feeder(net) and options.load_level is None:
-        shape = REFERENCE_LOADS | ({} if options.load_std is None else {"std": std})
+        shape: dict[str, Any] = REFERENCE_LOADS | ({} if options.load_std is None else {"std": std})
         model = NormalLoads(net, mean=REFERENCE_MEAN, **shape, **dependence)
         words = "synthetic, the reference study's ramp from 0.5 to 0.65"
         words += f", deviation {shape['std']:g}"

@@ -1,56 +1,38 @@
 """A capacity figure with its assumptions, its variations and its obstacles."""
 
+import copy
 import datetime as dt
-import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pp_netsafe import fleet
 from pp_netsafe.common.series import seconds_of_day
-from pp_netsafe.errors import NetSafeWarning, listed
-from pp_netsafe.io import read_device_list
-from pp_netsafe.loads import FittedLoads
-from pp_netsafe.messages import read_fleets
-from pp_netsafe.planning import USUAL_STD, Obstacle, Planner, ScaledLoads, find_obstacle
+from pp_netsafe.planning import Obstacle, Planner, ScaledLoads, find_obstacle
+from pp_netsafe.study.basis import (
+    CHOSEN,
+    DEFAULT,
+    Assumption,
+    device_basis,
+    device_list,
+    load_basis,
+    other_basis,
+    outdoor_temperatures,
+    source_of,
+    span_of,
+    weather,
+)
 from pp_netsafe.study.case import (
-    REFERENCE_LOADS,
     Case,
     CaseOptions,
     choose_loads,
     chosen_levels,
-    is_reference_feeder,
 )
 from pp_netsafe.utility import Settings
 
-CHOSEN, DEFAULT = "chosen by the program", "default"
-# By field of Limits: its name, its quantity, its flag, its unit and its format.
-LIMIT_WORDS = {
-    "min_vm_pu": ("Lowest voltage", "lowest voltage", "--min-vm", "pu", ".4f"),
-    "max_vm_pu": ("Highest voltage", "highest voltage", "--max-vm", "pu", ".4f"),
-    "max_loading_percent": ("Highest loading", "loading", "--max-loading", "%", ".1f"),
-    "max_unbalance_percent": ("Highest unbalance", "unbalance", "--max-unbalance", "%", ".2f"),
-}
 _LEVELS, _SPREADS, _CORRELATIONS = (0.8, 0.9, 1.1, 1.2), (0.5, 2.0), (0.0, 0.4, 0.8)
-# By source of a listed device's parameter: the title of its assumption.
-_PARAMETER_TITLES = {
-    "list": "Listed device data",
-    "derived": "Derived device data",
-    "scaled": "Scaled device data",
-    "preset": "Assumed device data",
-}
-
-
-@dataclass(frozen=True)
-class Assumption:
-    """Something that an offer rests on, and the flag, file or default that it came from."""
-
-    name: str
-    value: str
-    source: str
 
 
 @dataclass(frozen=True)
@@ -120,31 +102,55 @@ def assess(
         own_table, own_hour = table, hour
         if own_levels != case.levels:
             stated = replace(options, load_level=own_levels[0], sgen_level=own_levels[1])
-            own = planner.varied(choose_loads(case.net, stated)[0])
+            own = planner.varied(choose_loads(case.net, stated, is_ahead=True)[0])
             own_table = own.table(hours)
             own_hour, own_obstacle = _tightest(own, own_table, own_levels)
         table = table.assign(level_source=CHOSEN, own_load_offer_mw=own_table.offer_mw)
     start_min = int(seconds_of_day("--start", options.start or 0)) // 60
     clock = [f"{(start_min // 60 + at) % 24:02}:{start_min % 60:02}" for at in table.index]
     table.insert(0, "from", clock)
-    listing, outdoor = _device_list(options), _outdoor_c(case, hours)
-    basis = [*_load_basis(case, options, given)]
-    basis += [*_device_basis(case, options, given, listing), _weather(options, given, outdoor)]
-    basis += _other_basis(case, options, given)
+    listing, outdoor = device_list(options), outdoor_temperatures(case, hours)
+    basis = [*load_basis(case, options, given)]
+    basis += [*device_basis(case, options, given, listing), weather(options, given, outdoor)]
+    basis += other_basis(case, options, given)
     risk = f"{100 * settings.epsilon:g} % of steps may break a limit"
     held = "none: the offer is a limit on power" if hold_s is None else f"{hold_s:g} s"
-    basis.append(Assumption("Risk", risk, _source(given, epsilon="--epsilon")))
+    basis.append(Assumption("Risk", risk, source_of(given, epsilon="--epsilon")))
     basis.append(Assumption("Holding time", held, DEFAULT if hold_s is None else "--hold"))
     offers = table.offer_mw[table.offer_mw > 0]
     varied = int(offers.idxmin()) if len(offers) else hour
     variations = list(_variations(planner, varied, float(table.offer_mw[varied]), levels[0]))
     return Offer(
         table, hour, settings.epsilon, hold_s, case.levels, chosen, basis, varied, variations,
-        obstacle, own_hour, own_obstacle, data_period=case.loads.period, date=case.loads.date,
+        obstacle, own_hour, own_obstacle, _caveats(planner, table),
+        data_period=case.loads.period, date=case.loads.date,
         parameter_sources=None if listing is None else fleet.parameter_sources(listing),
         ignored_columns=[] if listing is None else listing.attrs["ignored"],
-        outdoor_c=_span(np.concatenate([*outdoor.values()])) if outdoor else None,
+        outdoor_c=span_of(np.concatenate([*outdoor.values()])) if outdoor else None,
     )  # fmt: skip
+
+
+def _caveats(planner: Planner, table: pd.DataFrame) -> list[str]:
+    """Say what it costs that some plants are unknown, and which data would mend that."""
+    if not (model := planner.sites.loads).unknown_plants:
+        return []
+    idle = copy.copy(model)
+    idle.unknown_mw = None
+    offers, if_idle = table.offer_mw, planner.varied(idle).table(len(table)).offer_mw
+    n_batteries = sum(name == "storage" for name, _ in model.unknown_plants)
+    ranges, remedies = [], []
+    if n := len(model.unknown_plants) - n_batteries:
+        ranges.append(f"{n:,} generator{'s' * (n > 1)} (from no power to the rating)")
+        remedies.append("a meter on each generator, net meters, or one reference profile for PV")
+    if n := n_batteries:
+        ranges.append(f"{n:,} batter{'ies' if n > 1 else 'y'} (from full charge to full discharge)")
+        remedies.append("a meter on each battery, or net meters")
+    return [
+        f"Nothing is known of the power of {' and of '.join(ranges)}, so the offer covers the "
+        f"whole range of each, at every hour. It averages {1e3 * offers.mean():,.1f} kW, and would "
+        f"average {1e3 * if_idle.mean():,.1f} kW if they were known to be idle.",
+        f"This data in the history would mend that: {'; '.join(remedies)}.",
+    ]
 
 
 def _tightest(
@@ -176,144 +182,3 @@ def _variations(planner: Planner, hour: int, offer_mw: float, level: float) -> I
             if value != assumed:
                 found = planner.varied(ScaledLoads(model, **{option: value})).offer_mw(hour)
             yield Variation(quantity, round(value * unit, 6) + 0.0, found, value == assumed)
-
-
-def _source(given: Collection[str], otherwise: str = DEFAULT, **flags: str) -> str:
-    return ", ".join(flag for name, flag in flags.items() if name in given) or otherwise
-
-
-def _load_basis(case: Case, options: CaseOptions, given: Collection[str]) -> Iterator[Assumption]:
-    model, correlation = case.loads, f"{case.loads.correlation:.2g} between buses"
-    if isinstance(model, FittedLoads):
-        source = f"fitted to {Path(options.history or '').name}"
-        n_unmetered = int((~model.is_sgen).sum()) - len(model.metered)
-        yield Assumption("Load level", "each meter's mean by time of day", source)
-        spread = f"that of means over {model.persistence_s:g} s, which hide faster swings"
-        yield Assumption("Spread", spread, source)
-        yield Assumption("Correlation", correlation, source)
-        yield Assumption(
-            "Devices in the meters",
-            "taken out" if options.history_has_fleets else "none: they come on top of the history",
-            _source(given, history_has_fleets="--history-has-fleets"),
-        )
-        usual = "the net's power, give or take 10 %"
-        if n_unmetered:
-            yield Assumption("Buses without a meter", f"{n_unmetered:,}, at {usual}", DEFAULT)
-        if model.is_sgen.any():
-            yield Assumption("Generation level", usual, DEFAULT)
-        return
-    std, of = USUAL_STD, "mean"
-    if options.profiles_day:
-        yield Assumption("Load level", f"profiles of day {options.profiles_day}", "--profiles-day")
-    elif case.levels is None:
-        std, of = REFERENCE_LOADS["std"], "power in the net"
-        yield Assumption("Load level", "the reference study's ramp from 0.5 to 0.65", CHOSEN)
-    else:
-        load, sgen = (f"{level:g} of the net's" for level in case.levels)
-        yield Assumption("Load level", load, _source(given, CHOSEN, load_level="--load-level"))
-        if model.is_sgen.any():
-            source = _source(given, CHOSEN, sgen_level="--sgen-level")
-            yield Assumption("Generation level", sgen, source)
-    std = std if options.load_std is None else options.load_std
-    spread = f"a standard deviation of {100 * std:g} % of each bus's {of}"
-    yield Assumption("Spread", spread, _source(given, load_std="--load-std"))
-    yield Assumption("Correlation", correlation, _source(given, correlation="--correlation"))
-
-
-def _device_list(options: CaseOptions) -> pd.DataFrame | None:
-    """Read the device list again: the net does not keep which of its cells were blank."""
-    if not options.devices:
-        return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NetSafeWarning)  # the first reading gave them
-        return read_device_list(options.devices, **options.reading.get("devices", {}))
-
-
-def _device_basis(
-    case: Case, options: CaseOptions, given: Collection[str], listing: pd.DataFrame | None
-) -> Iterator[Assumption]:
-    fleets = case.assumptions["Fleets"]
-    if options.ambient:  # that baseline is at the devices' own ambient_c, and not in this weather
-        fleets = fleets.rsplit("; baseline", 1)[0]
-    is_stored = "as stored in the net" in fleets
-    flags = {"device": "--device", "min_on_s": "--min-on-s", "min_off_s": "--min-off-s"}
-    usual = "the net" if is_stored else DEFAULT
-    source = _source(given, usual, devices="--devices", share="--share", **flags)
-    yield Assumption("Fleets", fleets, source)
-    if is_stored:
-        yield Assumption("Device data", "every parameter as in net.tcl_device", usual)
-        return
-    kinds = [options.device] if listing is None else listing.kind.fillna(options.device).unique()
-    preset = f"the preset{'s' * (len(kinds) > 1)} for {listed(kinds)}"
-    preset = ", ".join(filter(None, [preset, _source(given, "", **flags)]))
-    if listing is None:
-        yield Assumption(_PARAMETER_TITLES["preset"], "every parameter", preset)
-        return
-    name, by_parameter = Path(options.devices or "").name, fleet.parameter_sources(listing)
-    sources = {
-        "list": name,
-        "derived": "rated_kw = |p_transfer_kw| / cop",
-        "scaled": f"{preset}, scaled to the listed rated_kw",
-        "preset": preset,
-    }
-    for origin, title in _PARAMETER_TITLES.items():
-        names = [
-            one + f" ({counts[origin]:,} of {total:,} devices)" * (counts[origin] < total)
-            for one, counts in by_parameter.items()
-            if counts[origin] and (total := sum(counts.values()))
-        ]
-        if names or origin == "list":
-            yield Assumption(title, listed(names, len(names)) or "no parameter", sources[origin])
-    if ignored := listing.attrs["ignored"]:
-        yield Assumption("Unused columns", listed(ignored, len(ignored)), name)
-
-
-def _outdoor_c(case: Case, hours: int) -> dict[str, np.ndarray]:
-    """Return the outdoor temperatures that were assumed, by words for when or where they hold."""
-    net = fleet.with_fleet_tables(case.net)
-    rows = fleet.device_rows(net.tcl, net.tcl_device, read_fleets(net).row)
-    devices = fleet.device_columns(net.tcl_device, rows)
-    is_outdoor, heats = devices["outdoor"] > 0, devices["p_transfer_kw"] > 0
-    if is_outdoor.any() and case.ambient_c is not None:
-        times_s = np.linspace(0, 3600 * hours, 4 * hours + 1)  # the planner's moments
-        return {"over these hours": np.interp(times_s, case.ambient_c.index, case.ambient_c)}
-    return {
-        f"at all hours for the devices that {verb}": devices["ambient_c"][is_outdoor & own]
-        for verb, own in (("heat", heats), ("cool", ~heats))
-        if (is_outdoor & own).any()
-    }
-
-
-def _span(values: np.ndarray) -> dict[str, float]:
-    found = {"lowest": values.min(), "mean": values.mean(), "highest": values.max()}
-    return {name: round(float(value), 1) + 0.0 for name, value in found.items()}
-
-
-def _weather(
-    options: CaseOptions, given: Collection[str], outdoor: dict[str, np.ndarray]
-) -> Assumption:
-    parts = []
-    for where, values in outdoor.items():
-        low, mean, high = _span(values).values()
-        spread = f" on average ({low:.1f} to {high:.1f} °C)" * (low < high)
-        parts.append(f"{mean:.1f} °C{spread} {where}")
-    origin = f"from {Path(options.ambient).name}" if options.ambient else "as no weather was given"
-    words = f"{'; '.join(parts)}, {origin}" if parts else "none, since no device depends on it"
-    return Assumption("Outdoor temperature", words, _source(given, ambient="--ambient"))
-
-
-def _other_basis(case: Case, options: CaseOptions, given: Collection[str]) -> Iterator[Assumption]:
-    usual = "the reference study" if is_reference_feeder(case.net) else DEFAULT
-    for limit, (name, _, flag, unit, _) in LIMIT_WORDS.items():
-        value, option = getattr(case.limits, limit), flag.removeprefix("--").replace("-", "_")
-        if options.net_limits and option not in given and option != "max_unbalance":
-            yield Assumption(name, "each element's, as in the net", "--net-limits")
-        else:
-            source = _source(given, usual, **{option: flag})
-            yield Assumption(name, "not checked" if value is None else f"{value:g} {unit}", source)
-    flag = "--three-phase" if options.three_phase else "--balanced"
-    source = _source(
-        given, "the fleets' phases", three_phase=flag, max_unbalance="--max-unbalance",
-        phase="--phase",
-    )  # fmt: skip
-    yield Assumption("Phases", case.assumptions.get("Phases", "taken as balanced"), source)

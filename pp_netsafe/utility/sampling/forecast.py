@@ -67,18 +67,12 @@ class Forecast(NamedTuple):
         size, n_sites = len(groups), len(outlook.node)
         sites = np.zeros(size + len(inputs), SITE)
         outcomes = np.zeros(groups["n_rows"].sum() + 1, OUTCOME)
-        by_group = (
+        keep, coupling, rho = (
             np.full(n_sites, each, float)[site]
             for each in (outlook.keep, outlook.coupling, outlook.correlation)
         )
-        n_outcomes = _fill(
-            groups,
-            outlook.belief,
-            *by_group,
-            float(outlook.tie),
-            sites[:size],
-            outcomes,  # type: ignore[call-arg]
-        )
+        dependence = keep, coupling, rho, float(outlook.tie)
+        n_outcomes = _fill(groups, outlook.belief, *dependence, sites[:size], outcomes)
         sites["node"] = np.append(outlook.node[site], inputs)
         sites["picker"] = np.append(outlook.picker, np.arange(size, len(sites)))
         curves = np.zeros((len(sites), 2, len(SCORES)), "f4")

@@ -143,9 +143,9 @@ class States:
         # The model's figure is then only a first guess for the fast swings, which are calibrated.
         self.slow_correlation = 0.0 if sites.loads.is_coarser_than(dt_s) else self.correlation
         # Generation has a correlation of its own only where the model states one.
-        own = loads.sgen_correlation if assumed.has_model else None
-        self.sgen_correlation = self.correlation if own is None else own
-        self.sgen_slow_correlation = self.slow_correlation if own is None else own
+        stated = loads.sgen_correlation if assumed.has_model else None
+        self.sgen_correlation = self.correlation if stated is None else stated
+        self.sgen_slow_correlation = self.slow_correlation if stated is None else stated
         self.first_keep = float(min(self.slow_keep, np.exp(-dt_s / _FAST_S)))
         self.swings = self._swings()
 
