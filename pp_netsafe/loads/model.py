@@ -67,7 +67,7 @@ class LoadModel(JSONSerializableClass):
     # (sites,) the width of a range of p within which nothing is known. It is part of `quantiles`.
     unknown_mw: Floats | None = None
     unknown_plants: Sequence[tuple[str, int]] = ()  # the table and index of each in such a range
-    widening = 1.0  # the factor by which the spread is widened for the error of a fit
+    widening = 1.0  # the factor by which the scores are stretched for the error of a fit
     period: list[str] | None = None  # of the data that it was fitted to: two ISO times
     date: str | None = None  # the day at which it starts, if it is for one, as an ISO date
 

@@ -115,7 +115,7 @@ class Pattern:
         factors = np.array([widening(n / spell) for n in n_days])
         # The kinds of day share a shape. Stretching its scores widens a long tail the most.
         self.mean, self.widening = np.ravel(means), float(factors.min())
-        self.spread = np.ravel(spreads * factors[:, None] / self.widening)
+        self.spread = np.ravel(np.array(spreads) * factors[:, None] / self.widening)
         self.shape = _shape(self.residual[known], calendar.weight[known], SCORES * self.widening)
 
 
@@ -168,6 +168,6 @@ class Dependence:
             return None
         overall = (calendar.weight @ shared) / (calendar.weight @ pairs)
         every, prior = np.ones(len(pairs), bool), 1e-3 * pairs.mean()
-        shared, pairs = (calendar.smoothed(part, every, _SPREAD_WIDTH) for part in (shared, pairs))
-        by_slot = (shared + prior * overall) / (pairs + prior)
+        above, below = (calendar.smoothed(part, every, _SPREAD_WIDTH) for part in (shared, pairs))
+        by_slot = (above + prior * overall) / (below + prior)
         return float(np.clip(overall, 0, 0.999)), np.clip(by_slot, 0, 0.999)

@@ -129,8 +129,10 @@ class States:
         self.is_bus = np.arange(self.shape[0]) < self.n_buses
 
         loads, dt_s = sites.loads, assumed.dt_s
-        is_fitted = sites.unknown is None or ~sites.unknown.any(axis=0)
-        self._widening = np.where(is_fitted, loads.widening, 1.0)
+        # The error of a fit lasts, so it belongs to the lasting deviation. These weights undo the
+        # widening that a model has made for it.
+        weights = WEIGHTS ** (loads.widening**2)
+        self._weights = weights / weights.sum()
         self.slow_keep: float
         self.slow_keep, self.correlation, self.tie = (
             (loads.persistence_over(dt_s, dt_s), loads.correlation, loads.pq_correlation)
@@ -223,9 +225,8 @@ class States:
         return last[1]
 
     def _frame(self, table: Floats) -> Frame:
-        mean = table @ WEIGHTS
-        # The error of a fit lasts, so it belongs to the lasting deviation and not to each step.
-        spread = np.sqrt((table - mean[..., None]) ** 2 @ WEIGHTS) / self._widening
+        mean = table @ self._weights
+        spread = np.sqrt((table - mean[..., None]) ** 2 @ self._weights)
         way = np.where(table[..., -1] == table[..., 0], mean, table[..., -1] - table[..., 0])
         size = np.maximum(spread, _LEAST_SPREAD * abs(mean))
         size[0] = np.sqrt(size[0] ** 2 + self.ratings_variance)
