@@ -1,6 +1,7 @@
 """`pp-netsafe meters`."""
 
 import json
+import shlex
 from typing import Any
 
 import click
@@ -33,6 +34,7 @@ def run(file: str, net: str | None, values: dict[str, Any], as_json: bool) -> No
         "step_s": step.total_seconds(),
         "n_intervals": len(index),
         "n_meters": len(rows),
+        "options": _flags(reading, export.options),
     }
     if as_json:
         click.echo(json.dumps(facts | {"meters": rows}))
@@ -43,6 +45,14 @@ def run(file: str, net: str | None, values: dict[str, Any], as_json: bool) -> No
                 index=False
             )
         )
+
+
+def _flags(given: dict[str, Any], inferred: dict[str, str]) -> str:
+    """Return the flags that read the file in the same way, quoted for a shell."""
+    if "imports" in inferred or "exports" in inferred:  # these replace a channel named by --column
+        given = {name: value for name, value in given.items() if name != "column"}
+    chosen = {name: value for name, value in (given | inferred).items() if value is not None}
+    return shlex.join(w for name, v in chosen.items() for w in (f"--{name.replace('_', '-')}", v))
 
 
 def _describe(export: MeterExport, name: str, step: pd.Timedelta) -> dict[str, Any]:

@@ -44,6 +44,7 @@ _per_file = partial(option, multiple=True, metavar="NAME")
 _METHODS, _ESTIMATORS = one_of("exact", "chernoff"), one_of("filter", "flat")
 _METER_LABELS = one_of("load_name", "bus_name", "bus", "load")
 _INTERVAL_ENDS = one_of("start", "end")
+_VALUES = one_of("power", "energy", "register")
 _KINDS = ("air_conditioner", "heat_pump", "water_heater", "refrigerator")
 _KIND_HELP = f"{', '.join(_KINDS[:-1])} or {_KINDS[-1]}."
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -129,6 +130,12 @@ meter_file = _together(
         "--stamps", type=_INTERVAL_ENDS, help="Which end of an interval the history's times mark."
     ),
     option("--timezone", help="The history's time zone, such as Europe/Berlin."),
+    option("--time-column", metavar="NAMES", help="The history's columns of time."),
+    option("--meter-column", metavar="NAMES", help="The columns that name the meters, or none."),
+    option("--channel-column", metavar="NAME", help="The column that says what a row measures."),
+    option("--imports", metavar="NAMES", help="The columns or channels that add to a site's load."),
+    option("--exports", metavar="NAMES", help="The columns or channels that are taken from it."),
+    option("--values", type=_VALUES, help="What the history's values are."),
 )
 loads = _together(
     number("--load-level", help="The mean load, as a share of the net's."),
@@ -199,7 +206,8 @@ any_file = _together(
 )
 
 _SERIES = ("sheet", "column", "decimal", "date_order")
-_METERS = (*_SERIES, "encoding", "unit", "stamps", "timezone")
+_LAYOUT = ("time_column", "meter_column", "channel_column", "imports", "exports", "values")
+_METERS = (*_SERIES, "encoding", "unit", "stamps", "timezone", *_LAYOUT)
 _READERS = {
     "signal": (*_SERIES, "day", "scale_mw", "step_s"),
     "history": _METERS,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pp_netsafe.common.arrays import Floats
-from pp_netsafe.errors import InputError
+from pp_netsafe.errors import InputError, listed
 from pp_netsafe.io.files import MB, FilePath, option, warn
 from pp_netsafe.io.table import Table, clock_text, open_table, series, usual_step, weather
 
@@ -18,6 +18,10 @@ _FAHRENHEIT = re.compile(r"fahrenheit|(?<![a-z])(deg|te?mp)?f(?![a-z])")
 _KELVIN = re.compile(r"kelvin|(?<![a-z])k(?![a-z])")
 _COLUMN_HINTS = ("temp|tmp|ambient|outdoor|°", "ambient|outdoor|outside|air|dry", "^temp")
 _NOT_AIR = re.compile(r"uncert|source|flag|quality|dew|wet.?bulb")
+_NO_TEMPERATURE = re.compile(
+    r"irradi|radiation|strahlung|humid|feuchte|pressure|precip|speed|%|w/m|m/s"
+    r"|(?<![a-z])([gd][hn]i|g\(\w\)|rh|wind|rain|hpa|[km]wh?)(?![a-z])"
+)
 _NO_READING = (-999, -999.9, -9900, -9999, 999.9, 9999, 9999.9)
 _EPW_NO_READING = 99.9
 
@@ -46,6 +50,12 @@ def read_ambient(
             raise InputError(f"{table.name} has no column of times. Add one, named time.")
         columns = series.value_columns(table, time)
         columns = [c for c in columns if not _NOT_AIR.search(table.heading(c))] or columns
+        columns = [c for c in columns if column or _may_be_temperature(table, c)]
+        if not columns and column is None:
+            raise InputError(
+                f"{table.name} has no column of temperatures among {listed(map(repr, table.header))}. "
+                f"Add one, or name it with {option('column')}."
+            )
         position = series.choose_column(table, columns, column, *_COLUMN_HINTS)
         samples = series.read_samples(table, time, position, day, date_order, may_be_typical=True)
     if not samples.parsed.has_unit and usual_step(samples.time_s) <= 60:
@@ -66,6 +76,15 @@ def read_ambient(
     first = max(int(np.searchsorted(time_s, start_s, side="right")) - 1, 0)
     index = pd.Index(time_s[first:] - start_s, name="time_s")
     return pd.Series(celsius[first:], index, name="ambient_c")
+
+
+def _may_be_temperature(table: Table, column: int) -> bool:
+    """Rule out other weather by its header, and sunshine or rain by its many zeros."""
+    heading, values = table.heading(column), table.sample_numbers(column)
+    is_often_0 = (values == 0).sum() > max(5, len(values) / 3)
+    return bool(
+        re.search("te?mp|°", heading) or not (is_often_0 or _NO_TEMPERATURE.search(heading))
+    )
 
 
 def _celsius(table: Table, column: int, samples: series.Samples) -> Floats:

@@ -27,6 +27,8 @@ _BYTE_ORDER_MARKS = (
 _NOT_TEXT = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as plain .xlsx",
     b"\x1f\x8b": "compressed. Unpack it first",
+    b"PAR1": "a Parquet file. Export it as CSV",
+    b"SQLite format": "an SQLite database. Export the table as CSV",
     b"%PDF": "a PDF document. Export the data from its source instead",
 }
 

@@ -84,6 +84,13 @@ def _normalised(
     table: Table, column: int, samples: series.Samples, scale_mw: float | None
 ) -> Floats:
     words = cells.snake_case(table.heading(column)).split("_")
+    known = samples.values[~np.isnan(samples.values)]
+    is_nominal = any(len(known) and np.abs(known - hz).max() < 1 for hz in (50, 60))
+    if {"hz", "mhz"} & set(words) or (is_nominal and not {"mw", "kw"} & set(words)):
+        raise InputError(
+            f"{table.name}: column {table.column_name(column)} is the grid's frequency, and no "
+            "regulation signal. Give the operator's signal, or apply your droop curve first."
+        )
     remedy = f"give the power that stands for 1 with {option('scale_mw')}"
     if scale_mw is None and {"mw", "kw"} & set(words):
         raise InputError(f"{table.name}: column {table.column_name(column)} is a power; {remedy}.")

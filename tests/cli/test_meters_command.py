@@ -1,9 +1,12 @@
 import json
+import shlex
 
 import pandapower as pp
 import pytest
+from click.testing import CliRunner
 
 from pp_netsafe.cli import meters
+from pp_netsafe.cli.program import main
 from pp_netsafe.errors import InputError, NetSafeWarning
 
 TEXT = "time,mill,farm\n2024-01-22 00:00,4,1\n2024-01-22 00:15,,2\n2024-01-22 00:30,6,1\n"
@@ -51,3 +54,21 @@ def test_wrong_unit_shows_against_the_net(file, net):
 def test_meters_by_needs_a_net(file):
     with pytest.raises(InputError, match="--net"):
         meters.run(file, None, {"meters_by": "bus"}, False)
+
+
+@pytest.mark.parametrize(("given", "peak_mw"), [([], 0.003), (["--column", "Grid export"], 0.002)])
+def test_printed_options_can_be_pasted(tmp_path, given, peak_mw):
+    rows = [
+        f"m,2024-01-22 0{hour}:00,Grid {way},{value}"
+        for hour in range(3)
+        for way, value in (("import", 5 - hour), ("export", 2))
+    ]
+    (path := tmp_path / "long.csv").write_text("\n".join(["meter,read at,way,value", *rows]))
+
+    def facts(*flags):
+        return json.loads(CliRunner().invoke(main, ["meters", str(path), "--json", *flags]).stdout)
+
+    first = facts("--unit", "kW", *given)
+    assert first["meters"][0]["peak_mw"] == peak_mw
+    assert "--time-column 'read at' --meter-column meter --channel-column way" in first["options"]
+    assert facts(*shlex.split(first["options"]))["meters"] == first["meters"]

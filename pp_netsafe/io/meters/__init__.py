@@ -1,9 +1,9 @@
 """Read meter history.
 
-`history` joins the steps. `columns` chooses what to read, with `roles` to tell readings from ids,
-flags and costs, `units` for their unit, and `day_rows` for a file with a row a day. `blocks` reads
-the cells, `intervals` gives them a regular time axis, and `energy` turns registers into intervals.
-`nem12` reads that format, which is no table. `export` holds the result and checks its size.
+`history` opens the file, and `power` joins the steps for a table. `columns` chooses what to read,
+with `roles` for the evidence, `units` for the unit, and `day_rows` for a row a day. `blocks` reads
+the cells, `intervals` gives them a time axis, `energy` turns registers into intervals, and
+`channels` nets export against import. `nem12` reads that format. `export` holds the result.
 """
 
 from pp_netsafe.io.meters.export import MeterExport

@@ -1,6 +1,7 @@
 """Read a meter export's cells, in blocks that keep the memory bounded."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +15,7 @@ from pp_netsafe.io.files import option, warn
 from pp_netsafe.io.meters import roles
 from pp_netsafe.io.meters.columns import MeterColumns
 from pp_netsafe.io.meters.day_rows import DayColumns
-from pp_netsafe.io.meters.units import units_in
+from pp_netsafe.io.meters.units import spelled, units_in
 from pp_netsafe.io.table import Table, cells, dates, time_cells
 
 MAX_READINGS = 100_000_000
@@ -46,8 +47,8 @@ class Block:
 
     lines: pd.Index
     times: np.ndarray  # (rows,) codes
-    meters: np.ndarray  # codes: (1, meters) if wide, (rows, 1) if long
-    values: np.ndarray  # (rows, meters) if wide, (rows, 1) if long
+    keys: np.ndarray  # codes: (rows, 1), or (1, 1) if all rows have one key
+    values: np.ndarray  # (rows, columns of values)
 
 
 @dataclass(frozen=True)
@@ -56,73 +57,111 @@ class Readings:
 
     blocks: list[Block]
     time_cell: pd.Series  # the distinct times as written, indexed by line
-    meters: list[str]
-    row_units: set[str]
+    keys: list[tuple[str, str]]  # the meter and the channel of a row, each blank if there is none
+    row_units: dict[tuple[str, str], set[str]]
+    second_header: int | None  # the line at which a further table begins
 
 
 def read_blocks(table: Table, columns: MeterColumns) -> Readings:
     """Read the chosen columns."""
-    blocks, times, meters, count = [], _DistinctCells(), _DistinctCells(), 0
-    units: set[str] = set()
-    text = [c for c in (columns.meter, columns.unit, columns.channel) if c is not None]
+    blocks, times, keys, count = [], _DistinctCells(), _DistinctCells(), 0
+    units: dict[tuple[str, str], set[str]] = defaultdict(set)
+    text = [c for c in (*columns.meter, columns.unit, columns.channel) if c is not None]
     text += columns.time if table.kinds[columns.time[-1]] == "time" else []
-    channels: set[str] = set()
+    may_have_parts = (
+        all(table.kinds[c] == "blank" for c in columns.values[1:])
+        and not columns.meter
+        and columns.channel is None
+    )
+    headers, channels = {0: table.header[columns.values[0]]}, set()
+    seen: set[tuple[str, str, str]] = set()
     for block in table.blocks(text):
-        if columns.channel is not None:
-            channels |= set(map(cells.trimmed, block[columns.channel].unique()))
-            if (block := _one_channel(table, block, columns, columns.channel)).empty:
+        channel = None if columns.channel is None else block[columns.channel]
+        if may_have_parts:
+            block = _without_headers(block, columns, headers)
+            if len(headers) > 1:
+                channel = pd.Series(headers).reindex(block.index, method="ffill")
+        if columns.wanted and channel is not None:
+            channels |= set(names := channel.unique())
+            is_wanted = channel.isin([n for n in names if sign_of(columns, n)])
+            if (block := block[is_wanted]).empty:
                 continue
-            for name in map(cells.trimmed, block[columns.channel].unique()):
-                if not re.search(r"\d", name):  # "up to 10 kW" is a customer's class, not a unit
-                    units |= units_in(name)
+            channel = channel[is_wanted]
         values = _values(table, block, columns.values)
         check_size(table, count := count + values.size)
-        if columns.meter is None:
-            meter_codes = np.arange(1 if columns.day else len(columns.values))[None, :]
-        else:
-            codes, names = pd.factorize(block[columns.meter], use_na_sentinel=False)
-            names = [_meter_name(name, table.kinds[columns.meter] == "number") for name in names]
-            meter_codes = meters.add(codes, names, block.index)[:, None]
-        if columns.unit is not None:
-            units |= set(map(cells.trimmed, block[columns.unit].unique()))
-        lines, (codes, distinct) = block.index, time_cells(table, block, columns.time)
+        codes, distinct = _row_keys(table, block, columns, channel)
+        for meter, name, unit in set(distinct) - seen:
+            # "up to 10 kW" is a customer's class, not a unit
+            units[meter, name] |= set() if re.search(r"\d ?[kM]?W", name) else units_in(name)
+            units[meter, name] |= set() if cells.lowered(unit) in cells.MISSING else {spelled(unit)}
+        seen.update(distinct)
+        key_codes = keys.add(codes, (key[:2] for key in distinct), block.index)[:, None]
+        lines, (codes, stamps) = block.index, time_cells(table, block, columns.time)
         if columns.day:
             _blank_clock_changes(table, block, columns.day, values)
             width, values = len(columns.values), values.reshape(-1, 1)
-            days = [re.sub(r"[ T]0?0:00\S*$", "", dates.date_text(cell)) for cell in distinct]
-            distinct = [f"{day} {clock}" for day in days for clock in columns.day.clocks.values()]
+            days = [re.sub(r"[ T]0?0:00\S*$", "", dates.date_text(cell)) for cell in stamps]
+            stamps = [f"{day} {clock}" for day in days for clock in columns.day.clocks.values()]
             lines, codes = lines.repeat(width), (codes[:, None] * width + np.arange(width)).ravel()
-            if columns.meter is not None:
-                meter_codes = meter_codes.repeat(width, axis=0)
-        blocks.append(Block(lines, times.add(codes, distinct, lines), meter_codes, values))
-    if not blocks:
+            key_codes = key_codes.repeat(width if len(key_codes) > 1 else 1, axis=0)
+        blocks.append(Block(lines, times.add(codes, stamps, lines), key_codes, values))
+    there = set(map(cells.name_key, channels))
+    if missing := [name for name in columns.wanted if cells.name_key(name) not in there] or (
+        [] if blocks else list(columns.wanted)
+    ):
         raise InputError(
-            f"{table.name} has no column or channel {columns.wanted_channel!r}. Set "
-            f"{option('column')} to one of {listed(map(repr, sorted(channels)))}."
+            f"{table.name} has no column or channel {missing[0]!r}. Set "
+            f"{option('column')} to a header, and name only these channels: "
+            f"{listed(sorted(map(repr, channels))) or 'it has none'}."
         )
-    if "" in meters.numbers:
-        line = meters.lines[meters.numbers[""]]
-        raise InputError(f"{table.name}, line {line} names no meter. Fill it in.")
+    unnamed = [keys.lines[at] for (meter, _), at in keys.numbers.items() if not meter]
+    if columns.meter and unnamed:
+        raise InputError(f"{table.name}, line {unnamed[0]} names no meter. Fill it in.")
     time_cell = pd.Series(list(times.numbers), times.lines, dtype=object, name=columns.time[-1])
-    headers = ["meter"] if columns.day else [table.header[c] for c in columns.values]
-    return Readings(blocks, time_cell, list(meters.numbers) or headers, units)
+    return Readings(blocks, time_cell, list(keys.numbers), units, [*headers, None][1])
 
 
-def _one_channel(
-    table: Table, block: pd.DataFrame, columns: MeterColumns, channel: int
+def sign_of(columns: MeterColumns, channel: str) -> int:
+    """Return the sign that the user gave a channel, or 0. Spacing counts only where it must."""
+    loose = {cells.name_key(name): sign for name, sign in columns.wanted.items()}
+    exact = columns.wanted.get(cells.lowered(channel), 0)
+    return exact or (
+        0 if re.search(r"[+-](?!\w)", str(channel)) else loose.get(cells.name_key(channel), 0)
+    )
+
+
+def _without_headers(
+    block: pd.DataFrame, columns: MeterColumns, found: dict[int, str]
 ) -> pd.DataFrame:
-    """Return the rows of the wanted channel. Ask for one if a meter has several at one time."""
-    names = block[channel].unique()
-    if columns.wanted_channel is not None:
-        wanted = cells.name_key(columns.wanted_channel)
-        return block[block[channel].isin([n for n in names if cells.name_key(n) == wanted])]
-    keys = columns.time + ([] if columns.meter is None else [columns.meter])
-    if len(names) > 1 and block.drop_duplicates([*keys, channel]).duplicated(keys).any():
-        raise InputError(
-            f"{table.name} has the channels {listed(map(repr, names))} in column "
-            f"{table.column_name(channel)}. Choose one, as in {option('column', names[0])}."
-        )
-    return block
+    """Drop the titles and headers of further tables, and note each header by its line."""
+    values, time = block[columns.values[0]], block[columns.time[0]]
+    if values.dtype != object or not any(cells.kind(cell) == "text" for cell in values.unique()):
+        return block
+    words = [c for c in time.unique() if cells.trimmed(c)[:1].isalpha() and cells.kind(c) == "text"]
+    titles = values[time.isin(words)]
+    titles = titles[[cells.kind(cell) == "text" or pd.isna(cell) for cell in titles]]
+    found.update(titles.dropna().map(cells.trimmed).items())
+    return block.drop(index=titles.index)
+
+
+def _row_keys(
+    table: Table, block: pd.DataFrame, columns: MeterColumns, channel: pd.Series | None
+) -> tuple[NDArray[np.intp], list[tuple[str, str, str]]]:
+    """Return each row's code, and the distinct triples of meter, channel and unit."""
+    unit = None if columns.unit is None else block[columns.unit]
+    codes: NDArray[np.intp] = np.zeros(1, np.intp)
+    keys: list[tuple[str, ...]] = [()]
+    for at, column in enumerate([*(block[c] for c in columns.meter), channel, unit]):
+        if column is None:
+            keys = [(*key, "") for key in keys]
+            continue
+        own, found = pd.factorize(column, use_na_sentinel=False)
+        names, n = list(map(cells.trimmed, found)), len(found)
+        if at < len(columns.meter):
+            names = [_meter_name(name, table.kinds[column.name] == "number") for name in names]
+        codes, pairs = (own, range(n)) if len(keys) == 1 else pd.factorize(codes * n + own)
+        keys = [(*keys[pair // n], names[pair % n]) for pair in pairs]
+    return codes, [(" ".join(key[:-2]), key[-2], key[-1]) for key in keys]
 
 
 def _values(table: Table, block: pd.DataFrame, columns: list[int]) -> np.ndarray:

@@ -1,184 +1,195 @@
-"""Recognise a meter export's layout, and choose the columns to read."""
+"""Choose the columns of a meter export: as the user states them, or on the file's evidence."""
 
 import re
-from collections import Counter
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from pp_netsafe.errors import InputError, listed
 from pp_netsafe.io.files import option, warn
-from pp_netsafe.io.meters import roles
+from pp_netsafe.io.meters import channels, roles
 from pp_netsafe.io.meters.day_rows import DayColumns, find_day_columns
-from pp_netsafe.io.table import Table, cells, series, times
-
-_SUM = re.compile(r"(total|sum)(_[km]?wh?)?")
-_UNIT_COLUMN = re.compile(r"units?|uom|unitofmeasure(ment)?|(maß|mass)?einheit|unité|eenheid")
-_IMPORT = re.compile(r"import|delivered|consum|usage|bezug|verbrauch|1\.8\.0|1\.29\.0")
-_EXPORT = re.compile(r"export|received|feed.?in|einspeis|2\.8\.0|2\.29\.0")
-_VALUE_HINTS = (
-    r"(?<![a-z])[km]?wh?(?![a-z])",
-    "value|power|energy|consumption|reading|usage|wert|verbrauch|menge|leistung",
-)
-_CHANNEL = re.compile(r".*(channel|category|direction|quantity|suffix)|variable|kanal|obis.*")
-_ROW_NUMBER = re.compile(r"|id|no|nr|n|row|index|record|lfdnr|unnamed0")
+from pp_netsafe.io.meters.export import MeterOptions
+from pp_netsafe.io.table import Table, cells, times
 
 
-@dataclass(frozen=True)
+@dataclass
 class MeterColumns:
-    """Column positions. The long layout has a `meter` column and one of `values`."""
+    """Column positions. The long layout has `meter` columns, whose cells join to a name."""
 
     time: list[int]
-    values: list[int]
-    meter: int | None = None
+    values: list[int] = field(default_factory=list)
+    meter: list[int] = field(default_factory=list)
+    meter_is_guess: bool = False  # its cells may yet turn out to be flags
     unit: int | None = None
     day: DayColumns | None = None  # if `values` are the intervals of a day
-    nets_export: bool = False  # `values` are one meter's import and export, in that order
     channel: int | None = None  # says what a row measures, where a meter may have several kinds
-    wanted_channel: str | None = None
-
-    @property
-    def layout(self) -> str:
-        """Return the layout's name."""
-        return "a row a day" if self.day else "wide" if self.meter is None else "long"
+    wanted: dict[str, int] = field(default_factory=dict)  # the stated channels' signs, by name
+    sites: list[dict[int, int]] = field(default_factory=list)  # signs of the `values` that add up
+    stamps: str | None = None  # where a register beside the readings shows it
 
 
-def find_columns(table: Table, column: str | None) -> MeterColumns:
-    """Recognise the layout. `column` names the column of values, or else the channel to read."""
-    texts = [c for c, kind in enumerate(table.kinds) if kind == "text"]
-    channel = next((c for c in texts if _CHANNEL.fullmatch(_key(table, c))), None)
-    headers = set(map(cells.snake_case, table.header))
-    if channel is not None and column is not None and cells.snake_case(column) not in headers:
-        return replace(_find_layout(table, None, channel), channel=channel, wanted_channel=column)
-    found = _find_layout(table, column, None)
-    return found if channel == found.meter else replace(found, channel=channel)
-
-
-def _find_layout(table: Table, column: str | None, channel: int | None) -> MeterColumns:
-    time = times.time_columns(table)
+def find_columns(table: Table, stated: MeterOptions) -> MeterColumns:
+    """Recognise the part of the layout that is not `stated`."""
+    time = table.find_columns(stated.time_column, "time_column") or times.time_columns(table)
     if not time or not any(table.header):
         raise InputError(
             f"{table.name} needs a header, and a column of timestamps such as 2024-01-31 13:00."
         )
-    day = find_day_columns(table, times.has_clock(table, time))
-    if not day and sum(cells.kind(header) == "time" for header in table.header) > 1:
+    found = MeterColumns(time, day=find_day_columns(table, times.has_clock(table, time)))
+    if not found.day and sum(cells.kind(header) == "time" for header in table.header) > 1:
         raise InputError(f"{table.name} has dates along its header. Give each day its own row.")
-    others = [c for c, kind in enumerate(table.kinds) if kind != "time" and c not in time]
-    unit = next((c for c in others if _UNIT_COLUMN.fullmatch(_key(table, c))), None)
-    others = [
-        c
-        for c in others
-        if c not in (unit, channel) and (table.header[c] or table.kinds[c] != "blank")
-    ]
-    stamps = [tuple(row[c] for c in time) for row in table.sample if cells.trimmed(row[time[0]])]
-    times_repeat = len(set(stamps)) < 0.75 * len(stamps)
-    if day:
-        rest = [c for c in others if c not in day.clocks and c not in day.spare]
-        meter = _meter_column(table, rest, list(day.clocks), times_repeat, has_one_value=True)
-        return MeterColumns(time, list(day.clocks), meter, unit, day)
-    _refuse_text_readings(table, others)
-    values = _reading_columns(table, others)
-    has_one_value = sum(table.kinds[c] == "number" for c in values) == 1 or len(values) == 1
-    meter = _meter_column(table, others, values, times_repeat, has_one_value)
-    values = _without_codes(table, [c for c in values if c != meter], unit, times_repeat)
-    pair = _import_and_export(table, values) if column is None else None
-    if meter is not None:
-        if pair:
-            warn(
-                f"{table.name}: read the column {table.column_name(pair[0])}, and ignored "
-                f"{table.column_name(pair[1])}. To read another, set {option('column')}."
-            )
-        filled = pair[:1] if pair else [c for c in values if table.kinds[c] != "blank"] or values
-        chosen = series.choose_column(table, filled, column, *_VALUE_HINTS)
-        return MeterColumns(time, [chosen], meter, unit)
-    values = pair or (
-        _wide_values(table, values) if column is None else [table.find_column(column)]
-    )
-    if column is None and (ignored := sorted(set(others) - set(values))):
-        warn(f"{table.name}: ignored the column(s) {listed(map(table.column_name, ignored))}.")
-    return MeterColumns(time, values, None, unit, nets_export=bool(pair))
+    if stated.meter_column != "none":
+        found.meter = table.find_columns(stated.meter_column, "meter_column")
+    free = [c for c, kind in enumerate(table.kinds) if kind != "time" and c not in time]
+    free = [c for c in free if (table.header[c] or table.kinds[c] != "blank")]
+    units = [c for c in free if roles.holds_units(table, c)]
+    free = [c for c in free if c not in units + found.meter]
+    channel = table.find_columns(stated.channel_column, "channel_column")
+    found.channel = next(iter(channel or (c for c in free if roles.holds_channels(table, c))), None)
+    _take_stated_values(table, found, stated)
+    if found.day:
+        found.values = list(found.day.clocks)
+    taken = {found.channel, *found.values, *(found.day.spare if found.day else ())}
+    free = [c for c in free if c not in taken]
+    numbers = [] if found.values else [c for c in free if roles.may_hold_readings(table, c)]
+    if stated.meter_column is None:
+        _find_meter(table, found, free, numbers)
+    if not found.values:
+        numbers = [c for c in numbers if found.meter_is_guess or c not in found.meter]
+        _find_values(table, found, numbers, stated.unit is not None, bool(units))
+        ignored = sorted(set(free) - {*found.values, *found.meter})
+        if ignored := [c for c in ignored if not found.meter or roles.has_unit(table, c)]:
+            warn(f"{table.name}: ignored the column(s) {listed(map(table.column_name, ignored))}.")
+    found.unit = next((c for c in units if c > found.values[0]), units[-1] if units else None)
+    return found
 
 
-def _key(table: Table, column: int) -> str:
-    return cells.name_key(table.header[column])
+def _take_stated_values(table: Table, found: MeterColumns, stated: MeterOptions) -> None:
+    """Take the names as headers, or else as channels."""
+    sums = {"imports": (stated.imports, 1), "exports": (stated.exports, -1)}
+    site: dict[int, int] = {}
+    try:
+        found.values = table.find_columns(stated.column, "column")
+    except InputError:
+        if found.channel is None:
+            raise
+        found.wanted = {cells.lowered(stated.column): 1}
+    with suppress(*[InputError] * (found.channel is not None or bool(found.values))):
+        if found.channel is None or not found.values:
+            site = {
+                c: s for name, (text, s) in sums.items() for c in table.find_columns(text, name)
+            }
+    for text, sign in () if site else sums.values():
+        found.wanted |= {cells.lowered(name): sign for name in (text or "").split(",") if name}
+    found.values, found.sites = list(dict.fromkeys([*found.values, *site])), [site] if site else []
+    if found.meter and len(found.values) > max(len(site), 1):
+        raise _question(table, found, found.values, "has one meter a row")
 
 
-def _reading_columns(table: Table, columns: list[int]) -> list[int]:
-    """Return the named columns of numbers, without flags, costs and other quantities."""
-    numeric = [c for c in columns if table.header[c] and table.kinds[c] != "text"]
-    return [
-        c for c in numeric if not (roles.is_flag(table, c) or roles.is_other_quantity(table, c))
-    ]
+def _find_meter(table: Table, found: MeterColumns, free: list[int], numbers: list[int]) -> None:
+    """Look for the meters' names: by a header, or else for cells that behave as names do."""
+    rows = [row for row in table.sample if cells.trimmed(row[found.time[0]])]
+    keys = found.time + ([] if found.channel is None else [found.channel])
+    repeat = len({tuple(row[c] for c in keys) for row in rows}) < 0.75 * len(rows)
+    free = [c for c in free if found.values or numbers not in ([], [c])]
+    free = [c for c in free if repeat or not roles.counts_rows(table, c)]
+    named = [c for c in free if roles.names_meters(table, c, repeat)]
+    named.sort(key=lambda c: not re.search("meter|hler", table.heading(c)))
+    free = [c for c in free if not roles.is_aside(table, c)]
+    ids = [c for c in free if roles.holds_ids(table, c, repeat)]
+    if named or ids:
+        found.meter = named[:1] or ids
+        return
+    is_single = bool(found.values) or sum(table.kinds[c] == "number" for c in numbers) <= 1
+    texts = [c for c in free if table.kinds[c] == "text"]
+    texts = [c for c in texts if repeat or not table.heading(c).endswith(("type", "typ"))]
+    longs = [c for c in free if roles.holds_long_ids(table, c, repeat)]
+    readings = found.values[:1] or [c for c in numbers if c not in longs]
+    evident = found.values or [c for c in readings if roles.is_evident(table, c)]
+    before = max(found.time[0], evident[0] if len(evident) == 1 or found.values else 0)
+    codes = [c for c in free if roles.holds_codes(table, c, repeat) and (repeat or c < before)]
+    if len(texts) == 1 and (is_single or repeat):
+        found.meter = texts
+    elif longs and readings and (len(readings) == 1 or repeat):
+        found.meter = longs[:1]
+    elif codes and (repeat or not re.search(r"\d", table.header[codes[0]])):
+        found.meter = codes[:1]
+    found.meter_is_guess = bool(found.meter)
 
 
-def _without_codes(table: Table, values: list[int], unit: int | None, repeat: bool) -> list[int]:
-    """Leave out ids, row numbers and numeric flags, as long as some readings remain."""
-    # Where one column is known to hold readings, those without a unit are in doubt.
-    in_doubt = any(roles.has_unit(table, c) for c in values) or (
-        unit is not None and any(re.search(_VALUE_HINTS[1], table.heading(c)) for c in values)
-    )
-
-    def is_code(column: int) -> bool:
-        if roles.counts_rows(table, column):
-            return in_doubt or bool(_ROW_NUMBER.fullmatch(_key(table, column)))
-        if roles.holds_long_ids(table, column, repeat):
-            return True
-        numbers = roles.whole_numbers(table, column)
-        is_named_value = re.search(_VALUE_HINTS[1], table.heading(column))
-        return in_doubt and not is_named_value and 0 < len(set(numbers)) <= min(4, len(numbers) / 2)
-
-    kept = [column for column in values if not is_code(column)]
-    return kept if any(table.kinds[column] != "blank" for column in kept) else values
-
-
-def _import_and_export(table: Table, values: list[int]) -> list[int] | None:
-    """Return the two columns if the readings are one import and one export."""
-    filled = [c for c in values if table.kinds[c] != "blank" or roles.has_unit(table, c)]
-    exports = [c for c in filled if _EXPORT.search(table.heading(c))]
-    imports = [c for c in filled if _IMPORT.search(table.heading(c)) and c not in exports]
-    return imports + exports if len(filled) == 2 and len(imports) == len(exports) == 1 else None
-
-
-def _refuse_text_readings(table: Table, columns: list[int]) -> None:
-    """Refuse a column that has a unit but holds text, rather than ignore it as remarks."""
-    for column in columns:
-        is_aside = roles.is_flag(table, column) or roles.is_other_quantity(table, column)
-        if table.kinds[column] == "text" and roles.has_unit(table, column) and not is_aside:
-            table.numbers(table.sample_column(column))
-
-
-def _meter_column(
-    table: Table, others: list[int], values: list[int], times_repeat: bool, has_one_value: bool
-) -> int | None:
-    """Return the column of meter names, or None if the file has none."""
-    others = [c for c in others if times_repeat or not roles.counts_rows(table, c)]
-    named = [c for c in others if roles.names_meters(table, c)]
-    texts = [c for c in others if table.kinds[c] == "text" and not roles.is_flag(table, c)]
-    texts = [c for c in texts if c in named or not roles.is_other_quantity(table, c)]
-    texts = [c for c in texts if times_repeat or not _key(table, c).endswith(("type", "typ"))]
-    for column in sorted(named, key=lambda c: not re.search("meter|hler", table.heading(c))):
-        # A column of numbers called "load" may as well hold one meter's readings.
-        names = [cells.id_text(row[column]) for row in table.sample]
-        are_ids = sum(name.isdigit() for name in names) > len(names) / 2
-        are_ids &= times_repeat or len(set(names)) <= max(len(names) / 2, 1)
-        are_ids |= _key(table, column).endswith(("id", "number"))
-        if set(values) - {column} and (column in texts or are_ids):
-            return column
-    if len(texts) == 1 and (has_one_value or times_repeat):
-        return texts[0]
-    ids = [c for c in others if table.header[c] and roles.holds_long_ids(table, c, times_repeat)]
-    readings = [c for c in values if c not in ids and table.kinds[c] == "number"]
-    return (
-        ids[0]
-        if ids and readings and (has_one_value or len(readings) == 1 or times_repeat)
-        else None
-    )
-
-
-def _wide_values(table: Table, values: list[int]) -> list[int]:
-    # A sum beside the meters would count their load twice.
-    values = [c for c in values if not _SUM.fullmatch(cells.snake_case(table.header[c]))] or values
+def _find_values(
+    table: Table, found: MeterColumns, numbers: list[int], unit_is_given: bool, unit_in_rows: bool
+) -> None:
+    """Keep the columns for which there is evidence, and ask about those in doubt."""
+    values = [c for c in numbers if c not in found.meter]
+    values = [c for c in values if not roles.is_sum(table, c, values)] or values
     if not values:
-        raise InputError(f"{table.name} has no named column of active power or energy. Add one.")
-    counts = Counter(table.header[column] for column in values)
-    if twice := [name for name, count in counts.items() if count > 1]:
-        raise InputError(f"{table.name} has the column {twice[0]!r} twice. Rename or remove one.")
-    return values
+        raise _question(table, found, [], "has no named column of active power or energy")
+    values, found.stamps = roles.without_registers(table, values)
+    evident = {c for c in values if roles.is_evident(table, c)}
+    # A header such as "Usage" shows a table of one site, whose other columns may hold anything.
+    is_one_site = any(not channels.label(table.header[c]).site for c in evident)
+    has_units = is_one_site or any(roles.has_unit(table, c) for c in evident)
+    kept = [c for c in values if c in evident or not roles.is_code(table, c, has_units)]
+    if unit_is_given and not is_one_site:  # an idle plant is no flag
+        kept = sorted({*kept, *(c for c in values if c not in evident and roles.is_idle(table, c))})
+    values = kept if any(table.kinds[c] != "blank" for c in kept) else values
+    filled = [c for c in values if table.kinds[c] != "blank"]
+    if found.meter:
+        values = [c for c in filled if c in evident] or filled or values
+    doubtful = sorted(set(filled) & set(values) - evident)
+    if unit_is_given or unit_in_rows:
+        doubtful = [c for c in doubtful if is_one_site and not roles.is_numbered(table, c)]
+    if has_units and doubtful:
+        raise _question(table, found, doubtful, "does not show that these columns are meters")
+    if twice := [n for n, count in Counter(table.header[c] for c in values).items() if count > 1]:
+        same = [c for c in values if table.header[c] == twice[0]]
+        raise _question(table, found, same, f"has the column {twice[0]!r} twice")
+    found.values, found.sites = values, _sites(table, found, values)
+    if found.meter and len(values) > max(map(len, found.sites), default=1):
+        with_unit = [c for c in values if roles.has_unit(table, c)]
+        if len(with_unit) != 1:
+            raise _question(table, found, values, "has one meter a row, but several columns for it")
+        found.values, found.sites = with_unit, []
+
+
+def _sites(table: Table, found: MeterColumns, values: list[int]) -> list[dict[int, int]]:
+    """Return the columns that are channels of one site, with their signs."""
+    groups, labels = defaultdict(list), {c: channels.label(table.header[c]) for c in values}
+    is_pair = len(values) == 2 and {each.sign for each in labels.values()} == {1, -1}
+    is_pair &= not any(re.search(r"\d", each.site) for each in labels.values())
+    for column, each in labels.items():
+        is_used = table.kinds[column] != "blank" or roles.has_unit(table, column)
+        if is_used and (each.sign or each.tariff or not each.site):
+            groups["" if is_pair else each.site].append(column)
+    sites = []
+    for site, group in groups.items():
+        signs = channels.signs([table.header[c] for c in group])
+        if len(group) > 1 and signs and max(signs) > 0:
+            sites.append(dict(zip(group, signs, strict=True)))
+        elif len(group) > 1 and not (found.meter and not signs):
+            raise _question(table, found, group, "does not show how these columns add up")
+        elif labels[group[0]].sign < 0 and not site:
+            raise _question(table, found, group, "has an export without its import")
+        elif labels[group[0]].sign < 0:
+            warn(f"{table.name}: the export {table.column_name(group[0])} was kept positive.")
+    return sites
+
+
+def _question(table: Table, found: MeterColumns, doubtful: list[int], problem: str) -> InputError:
+    """Return the error that says what each column was taken for, and how to state the layout."""
+    taken = defaultdict(list)
+    for column in (c for c, header in enumerate(table.header) if header):
+        role = "readings" if roles.may_hold_readings(table, column) else "no readings"
+        role = "the channel" if column == found.channel else role
+        role = "the meter" if column in found.meter else role
+        role = "the time" if column in found.time else role
+        taken["undecided" if column in doubtful else role].append(repr(table.spelling(column)))
+    example = table.spelling(doubtful[0]) if doubtful else ""
+    return InputError(
+        f"{table.name} {problem}. Its columns were taken as follows: "
+        f"{'; '.join(f'{role}: {listed(names, 12)}' for role, names in taken.items())}. Name those "
+        f"of electric power or energy, with commas between, as in {option('column', example)}. "
+        f"To add up a site's channels, name them with {option('imports')} and {option('exports')}."
+    )

@@ -9,7 +9,7 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.errors import InputError
 
 _MIN_PATTERN_LENGTH = 24
-_SAYS_REGISTER = re.compile(
+SAYS_REGISTER = re.compile(
     r"register|cumul|kumul|stand(?![a-z])|meterstand|odometer|lifetime|counter|[12]\.8\.\d"
 )
 _SAYS_INTERVAL = re.compile(r"interval")
@@ -26,20 +26,36 @@ def is_register(readings: Floats, heading: str) -> bool:
     ups, downs = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     if not len(steps):
         return False
-    if _SAYS_REGISTER.search(heading):
+    if SAYS_REGISTER.search(heading):
         return bool(downs <= ups / 2)
-    if ups < 2 or _SAYS_INTERVAL.search(heading):
+    if ups < (2 if downs or len(steps) < _MIN_PATTERN_LENGTH else 1) or _SAYS_INTERVAL.search(
+        heading
+    ):
         return False
     if max(known[0], np.median(known)) > 200 * np.median(steps[steps > 0]):
         return bool(downs <= ups / 5)
     return bool(ups >= _MIN_PATTERN_LENGTH and downs <= ups / 10)
 
 
-def only_rises(readings: Floats, heading: str) -> bool:
-    """Tell whether readings that were too few to be taken for a register could still be one."""
-    steps = np.diff(readings[~np.isnan(readings)])
-    rising = np.count_nonzero(steps > 0) >= 6 and steps.min() >= 0
-    return bool(rising and not _SAYS_INTERVAL.search(heading))
+def never_falls(readings: Floats, heading: str) -> bool:
+    """Tell whether the readings could be those of a register that moves little or not at all."""
+    known = readings[~np.isnan(readings)]
+    is_level = len(known) > 1 and known[-1] > 0 and np.diff(known).min() >= 0
+    return bool(is_level and not _SAYS_INTERVAL.search(heading))
+
+
+def marked_end(register: Floats, intervals: Floats) -> str | None:
+    """Return the end that the stamps mark, if the register's steps are these intervals."""
+    steps = np.diff(register)
+    if np.nansum(steps) < 0:  # the newest row comes first
+        steps, intervals = -steps[::-1], intervals[::-1]
+    for stamps, beside in (("end", intervals[1:]), ("start", intervals[:-1])):
+        if (
+            len(set(steps[steps > 0].round(6))) > 2
+            and np.isclose(steps, beside, rtol=0.02)[steps > 0].mean() > 0.9
+        ):
+            return stamps if (steps < 0).mean() < 0.1 else None
+    return None
 
 
 def differences(register: Floats) -> tuple[Floats, NDArray[np.intp]]:
@@ -55,6 +71,7 @@ def differences(register: Floats) -> tuple[Floats, NDArray[np.intp]]:
     faulty = (steps < 0) | (steps >= fall[fall > 50 * usual].min(initial=np.inf))
     faulty[1:] |= steps[1:] >= fall[:-1]
     faulty[:-1] |= steps[:-1] >= fall[1:]
+    faulty |= (register[at[:-1]] == 0) & (steps > 50 * usual)  # 0 stands for "not yet read"
     is_adjacent = np.diff(at) == 1
     faulty |= is_adjacent & (steps > 10_000 * usual)
     energy = np.full(len(register), np.nan)

@@ -1,6 +1,6 @@
-"""What was read from a meter export, and whether it makes sense."""
+"""What the user states of a meter export, what was read from it, and whether it makes sense."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,22 @@ _DOUBTFUL_MW, _IMPOSSIBLE_MW = 20.0, 20_000.0
 
 
 @dataclass(frozen=True)
+class MeterOptions:
+    """The options of `read_meter_history` that concern meters. None leaves one to the file."""
+
+    unit: str | None = None
+    values: str | None = None
+    stamps: str | None = None
+    time_column: str | None = None
+    meter_column: str | None = None
+    channel_column: str | None = None
+    column: str | None = None
+    imports: str | None = None
+    exports: str | None = None
+    date_order: str | None = None
+
+
+@dataclass(frozen=True)
 class MeterExport:
     """A file's readings as mean power, and how the file gave them."""
 
@@ -21,6 +37,7 @@ class MeterExport:
     stamps: str  # the end of an interval that the file's times mark: "start" or "end"
     units: dict[str, str]  # by meter
     registers: frozenset[str] = frozenset()  # the meters whose readings were cumulative
+    options: dict[str, str] = field(default_factory=dict)  # state the layout as it was read
 
 
 def check_peaks(export: MeterExport, name: str) -> None:

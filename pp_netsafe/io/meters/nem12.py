@@ -4,7 +4,7 @@ import datetime as dt
 import re
 import zoneinfo
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,22 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.errors import InputError, listed
 from pp_netsafe.io.files import option, warn
 from pp_netsafe.io.meters.blocks import check_size
+from pp_netsafe.io.meters.channels import net_load
 from pp_netsafe.io.meters.export import MeterExport
 from pp_netsafe.io.meters.units import UNIT_MW, spelled
 from pp_netsafe.io.table import Table, cells
 
 _MARKET_TIME = dt.timezone(dt.timedelta(hours=10))
 _SIGNS = {"E": 1, "B": -1}  # by a channel's first letter: energy drawn, and energy fed in
-_Channels = dict[tuple[str, str], dict[dt.date, Floats]]  # MW, by meter, channel and day
+
+
+class _Day(NamedTuple):
+    power_mw: Floats
+    updated: str  # YYYYMMDDhhmmss, or blank
+    configuration: str  # the channels that the connection point has, such as "E1B1"
+
+
+_Channels = dict[str, dict[str, dict[dt.date, _Day]]]  # by meter, channel and date
 
 
 def is_nem12(table: Table) -> bool:
@@ -38,36 +47,39 @@ def read_nem12(table: Table, unit: str | None, zone: zoneinfo.ZoneInfo | None) -
     channels, units = _read_channels(table)
     if unit is not None and spelled(unit) not in units.values():
         raise InputError(f"{table.name} states its units. Leave out {option('unit')}.")
-    dates = {date for days in channels.values() for date in days}
-    first, n_days = min(dates), (max(dates) - min(dates)).days + 1
-    per_day = int(np.gcd.reduce([len(day) for days in channels.values() for day in days.values()]))
-    names = list(dict.fromkeys(meter for meter, _ in channels))
-    check_size(table, len(names) * n_days * per_day, f" to run from {first} to {max(dates)}")
-    power = np.zeros((len(names), n_days, per_day), np.float32)
-    is_read = np.zeros((len(names), n_days), bool)
-    for (meter, _), days in channels.items():
-        row = names.index(meter)
-        for date, values in days.items():
-            power[row, (date - first).days] += values.reshape(per_day, -1).mean(axis=1)
-            is_read[row, (date - first).days] = True
-    power[~is_read] = np.nan
+    records = [day for own in channels.values() for days in own.values() for day in days.items()]
+    first, last = min(date for date, _ in records), max(date for date, _ in records)
+    per_day = int(np.gcd.reduce([len(day.power_mw) for _, day in records]))
+    names, n_days = list(channels), (last - first).days + 1
+    check_size(table, len(names) * n_days * per_day, f" to run from {first} to {last}")
+    power = np.empty((len(names), n_days * per_day), np.float32)
+    for row, own in enumerate(channels.values()):
+        parts = np.full((len(own), n_days, per_day), np.nan)
+        is_due = np.zeros(parts.shape, bool)
+        for part, days in zip(parts, own.values(), strict=True):
+            for date, day in days.items():
+                part[at := (date - first).days] = day.power_mw.reshape(per_day, -1).mean(axis=1)
+                is_due[[name in day.configuration for name in own], at] |= ~np.isnan(part[at])
+        signs = [_SIGNS[name[0]] for name in own]
+        power[row] = net_load(parts.reshape(len(own), -1), signs, is_due.reshape(len(own), -1))
     step = pd.Timedelta(days=1) / per_day
     index = pd.date_range(first, periods=n_days * per_day, freq=step, name="time")
-    frame = pd.DataFrame(power.reshape(len(names), -1).T, index, pd.Index(names, name="meter"))
+    frame = pd.DataFrame(power.T, index, pd.Index(names, name="meter"))
     if zone is not None:
         local = index.tz_localize(_MARKET_TIME).tz_convert(zone).tz_localize(None)
         frame = frame.groupby(local).mean().asfreq(step)
-    if exporting := dict.fromkeys(meter for meter, channel in channels if channel[0] == "B"):
+    if exporting := [meter for meter, own in channels.items() if min(own)[0] == "B"]:
         warn(f"{table.name}: the export of meter {listed(exporting)} was taken from its import.")
     return MeterExport(frame, "NEM12", "start", units)
 
 
 def _read_channels(table: Table) -> tuple[_Channels, dict[str, str]]:
-    """Return the channels of active power, and each meter's unit. A later day replaces its twin."""
-    channels: _Channels = defaultdict(dict)
+    """Return the channels of active power, and each meter's unit. A day's newest version counts."""
+    channels: _Channels = defaultdict(lambda: defaultdict(dict))
     units, ignored = {}, set()
-    key, count, to_mw = None, 0, 0.0
+    key, count, to_mw, configuration = None, 0, 0.0, ""
     day: Floats = np.empty(0)
+    halves: list[tuple[Floats, Floats]] = []  # an old and a new meter may share a day and a channel
     for line, raw in enumerate(table.all_rows(), 1):
         row = [cells.trimmed(cell).removesuffix(".0") for cell in raw] + [""] * 9
         try:
@@ -75,7 +87,8 @@ def _read_channels(table: Table) -> tuple[_Channels, dict[str, str]]:
                 key, unit, minutes = (row[1], row[4].upper()), spelled(row[7]), int(row[8])
                 if minutes <= 0 or 1440 % minutes:
                     raise ValueError(f"an interval of {minutes} min does not divide a day")
-                count, to_mw = 1440 // minutes, _SIGNS.get(key[1][:1], 0) * UNIT_MW.get(unit, 0)
+                count, to_mw = 1440 // minutes, (key[1][:1] in _SIGNS) * UNIT_MW.get(unit, 0)
+                configuration = row[2].upper()
                 if to_mw:
                     to_mw *= 60 / minutes if unit.endswith("h") else 1
                     units[row[1]] = unit
@@ -86,7 +99,14 @@ def _read_channels(table: Table) -> tuple[_Channels, dict[str, str]]:
                     raise ValueError("no 200 record comes before it")
                 day = _day(row, count) * to_mw
                 if to_mw:
-                    channels[key][dt.datetime.strptime(row[1], "%Y%m%d").date()] = day
+                    date = dt.datetime.strptime(row[1], "%Y%m%d").date()
+                    new = _Day(day, cells.id_text(row[count + 5]), configuration)
+                    old = channels[key[0]][key[1]].setdefault(date, new)
+                    if new.updated and new.updated < old.updated:
+                        new, old = old, new
+                    channels[key[0]][key[1]][date] = new
+                    if old is not new and len(old.power_mw) == len(new.power_mw):
+                        halves.append((new.power_mw, old.power_mw))
             elif row[0] == "400" and row[3].upper().startswith("N"):
                 day[int(row[1]) - 1 : int(row[2])] = np.nan
             elif row[0].isdigit() and row[0] not in ("100", "400", "500", "900"):
@@ -96,6 +116,9 @@ def _read_channels(table: Table) -> tuple[_Channels, dict[str, str]]:
                 f"{table.name}, line {line} is a faulty {row[0]} record: {problem}. "
                 "Correct it, or export the file again."
             ) from None
+    for newer, older in halves:
+        if (is_read := ~np.isnan(newer)).any() and np.isnan(older[is_read]).all():
+            newer[~is_read] = older[~is_read]
     if not channels:
         raise InputError(f"{table.name} has no readings of active energy. Export channel E1.")
     if ignored:

@@ -101,7 +101,13 @@ def range_start(cell: Any) -> str | None:
 def match_time(cell: Any) -> re.Match[str] | None:
     """Match the cell against TIME. A span stands for its start, but 13:00-05:00 is an offset."""
     text = lowered(cell)
-    return TIME.fullmatch(text) or ((start := range_start(text)) and TIME.fullmatch(start)) or None
+    return TIME.fullmatch(text) or TIME.fullmatch(range_start(text) or _respelled(text))
+
+
+def _respelled(text: str) -> str:
+    """Return the timestamps 20240131:1300 and 2024-01-31 13.00 in their usual spelling."""
+    text = re.sub(r"^(\d{4})([01]\d)([0-3]\d)[:t ](\d\d):?(\d\d)(?::?00)?", r"\1-\2-\3 \4:\5", text)
+    return re.sub(r"(?<=\d[ t])(\d\d?)\.(\d\d)(?:\.00)?$", r"\1:\2", text)
 
 
 def id_text(cell: Any) -> str:

@@ -43,6 +43,19 @@ def find(table: Table) -> dict[str, int]:
     return found if found.keys() >= set(_CALENDAR) else {}
 
 
+def of(table: Table, columns: list[int]) -> dict[str, int]:
+    """Return the parts that the chosen columns of time hold. A number beside a date is an hour."""
+    if len(columns) > 1 and set((parts := find(table)).values()) == set(columns):
+        return parts
+    is_numbered = len(columns) > 1 and table.kinds[columns[1]] == "number"
+    names = (
+        *(_CALENDAR if table.kinds[columns[0]] == "number" and len(columns) > 2 else ["date"]),
+        "hour",
+        "minute",
+    )
+    return dict(zip(names, columns, strict=False)) if is_numbered else {}
+
+
 def ends_hours(table: Table, parts: dict[str, int]) -> bool:
     """Tell whether the header says that hour 1 is the one that ends at 01:00."""
     key = cells.name_key(table.header[parts["hour"]]) if "hour" in parts else ""

@@ -168,6 +168,12 @@ def _layout(rows: list[Row], header: int | None, start: int, kinds: list[str]) -
     below = [] if header is None else rows[header + 1 : start]
     units = next((list(map(trimmed, row)) for row in below if _unit_share(row) > 0.5), [])
     above = rows[: start if header is None else header]
+    if not units and above and len(above[-1]) > 1 and not trimmed(above[-1][0]):
+        # Headers of groups, such as "Gas [m3]", give the units from above.
+        units = [
+            text if re.search(r"\[\w+\]|\(\D+3?\)", text) else ""
+            for text in map(trimmed, above[-1])
+        ]
     title = " ".join(trimmed(cell) for row in above for cell in row)
 
     def fit(items: list[str], filler: str) -> list[str]:

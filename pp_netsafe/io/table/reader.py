@@ -21,6 +21,14 @@ MAX_COLUMNS = 16_384
 _FOOTER_ROWS = 20
 # Western names have an accent here and there. Other scripts, misread, give runs and symbols.
 _GARBLED = re.compile(r"[^\0-\x7f]{3}|[^\0-\x7f°À-ÖØ-öø-ÿŒœŠšŽž]")
+_OTHER_FORMATS = {
+    r"<.*(espi|intervalblock)": "Green Button XML, which is not read. Download the CSV instead",
+    r"<(\?xml|!doctype|html|\w+ xmlns)": "XML or HTML, which is not read. Export it as CSV",
+    r"(\[\s*)?\{\s*(\"|\w+\"?:)": "JSON, which is not read. Export it as CSV",
+    r"una:\+|unb\+": "EDIFACT, such as MSCONS, which is not read. Export it as CSV",
+    r"isa\*00": "ANSI X12 EDI, which is not read. Export it as CSV",
+    r"(.* )?100(\.0)? nem13": "NEM13, which has no intervals. Ask for the NEM12 file",
+}
 
 
 class Table:
@@ -36,6 +44,7 @@ class Table:
         width = len(self.header)
         self.sample = [(row + [None] * width)[:width] for row in source.head[layout.start :]]
         self.head = source.head
+        self._names = list(map(cells.snake_case, self.header))
         self._source = source
         self._named = named
         if decimal is None:
@@ -57,15 +66,35 @@ class Table:
         lines = pd.RangeIndex(self.first_line, self.first_line + len(self.sample))
         return pd.Series([row[column] for row in self.sample], lines, dtype=object, name=column)
 
-    def find_column(self, name: str) -> int:
-        """Return the position of the column that the option `column` names."""
-        names = [cells.snake_case(header) for header in self.header]
-        if not cells.snake_case(name) or names.count(cells.snake_case(name)) != 1:
+    def sample_numbers(self, column: int) -> Floats:
+        """Return the column's first cells as numbers, with NaN for any that is none."""
+        texts = self.sample_column(column).map(cells.trimmed).str.replace(",", ".")
+        return np.asarray(pd.to_numeric(texts, errors="coerce"), float)
+
+    def spelling(self, column: int) -> str:
+        """Return how an option names the column: by its header, or else as "#3"."""
+        name = cells.snake_case(header := self.header[column])
+        is_plain = name not in ("", "none") and not re.search("[,#=]", header)
+        return header if is_plain and self._names.count(name) == 1 else f"#{column + 1}"
+
+    def find_column(self, name: str, option: str = "column") -> int:
+        """Return the position of the column that an option names."""
+        key = cells.snake_case(name)
+        if re.fullmatch(r"#\d{1,5}", str(name).strip()) and 0 < int(key) <= len(self.header):
+            return int(key) - 1
+        if not key or self._names.count(key) != 1:
+            named = (f"#{c} {header!r}" for c, header in enumerate(self.header, 1) if header)
             raise InputError(
-                f"{self.name} has no single column {name!r}. Set {files.option('column')} to one "
-                f"of its headers: {listed(map(repr, filter(None, self.header))) or 'it has none'}."
+                f"{self.name} has no single column {name!r}. Set {files.option(option)} to one of "
+                f"its headers, or to its position: {listed(named, 12) or 'it has none'}."
             )
-        return names.index(cells.snake_case(name))
+        return self._names.index(key)
+
+    def find_columns(self, names: str | None, option: str) -> list[int]:
+        """Return the positions of one column, or of several with commas between their names."""
+        is_one = "," not in str(names) or cells.lowered(names) in map(cells.lowered, self.header)
+        parts = [] if names is None else [names] if is_one else str(names).split(",")
+        return [self.find_column(name, option) for name in parts]
 
     def error(self, line: int, column: int, cell: Any, problem: str) -> InputError:
         """Return the error for one cell. `problem` continues the sentence and gives the fix."""
@@ -187,6 +216,10 @@ def _find_layout(source: Source, names: Collection[str]) -> Layout | None:
 
 
 def _table(source: Source, names: Collection[str], decimal: str | None) -> Table:
+    begins = " ".join(cells.lowered(cell) for row in source.head[:9] for cell in row[:9]).strip()
+    for pattern, what in _OTHER_FORMATS.items():
+        if re.match(pattern, begins):
+            raise InputError(f"{source.name} is {what}.")
     layout = _find_layout(source, names)
     if layout is None:
         wanted = f"a header with the column {next(iter(names))!r}" if names else "rows of numbers"

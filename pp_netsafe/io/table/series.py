@@ -26,12 +26,13 @@ class Samples:
     values: Floats
     lines: Ints
     parsed: times.Times
+    has_day: bool = False  # the user chose the day, so no clock time means the next one
 
     def locate(self, start: str | float | dt.time) -> float:
         """Return the time at which the clock first shows `start`."""
         clock_s = times.start_seconds(start)
         is_tomorrow = clock_s < self.clock_s[0] and clock_s + times.DAY_S <= self.clock_s[-1]
-        if self.parsed.has_clock and is_tomorrow:
+        if self.parsed.has_clock and is_tomorrow and not self.has_day:
             clock_s += times.DAY_S
         at = np.searchsorted(np.maximum.accumulate(self.clock_s)[:-1], clock_s)
         return float(clock_s + self.time_s[at] - self.clock_s[at])
@@ -43,8 +44,7 @@ def find_time(table: Table) -> list[int]:
     if (found := times.time_columns(table)) or len(numeric) < 2:
         return found
     for column in numeric:
-        texts = pd.Series([str(row[column]).replace(",", ".") for row in table.sample])
-        values = pd.to_numeric(texts, errors="coerce").dropna()
+        values = pd.Series(table.sample_numbers(column)).dropna()
         if len(values) > 1 and (values.diff().iloc[1:] > 0).mean() >= 0.9 and values.min() >= 0:
             return [column]
     return []
@@ -141,7 +141,7 @@ def read_samples(
         time_s = clock_s - (parsed.offset_s - parsed.offset_s[np.argmin(np.abs(clock_s))])
     order = np.argsort(time_s, kind="stable")
     values, lines = table.numbers(block[column]), block.index.to_numpy()
-    return Samples(time_s[order], clock_s[order], values[order], lines[order], parsed)
+    return Samples(time_s[order], clock_s[order], values[order], lines[order], parsed, bool(day))
 
 
 def read_untimed(table: Table, column: int, step_s: float, day: Day | None) -> Samples:

@@ -62,7 +62,7 @@ def time_columns(table: Table) -> list[int]:
 
 def has_clock(table: Table, columns: list[int]) -> bool:
     """Tell whether the time columns give a time of day, and not only dates."""
-    if parts := date_parts.find(table):
+    if parts := date_parts.of(table, columns):
         return bool(parts.keys() & {"hour", "clock"})
     if table.kinds[columns[-1]] != "time":
         texts = (cells.trimmed(row[columns[-1]]) for row in table.sample)
@@ -74,7 +74,7 @@ def time_cells(
     table: Table, block: pd.DataFrame, columns: list[int]
 ) -> tuple[NDArray[np.intp], list[Any]]:
     """Return each row's code and the distinct times, so that each is parsed only once."""
-    if len(columns) > 1 and (parts := date_parts.find(table)):
+    if parts := date_parts.of(table, columns):
         codes, distinct = pd.factorize(date_parts.join(table, block, parts))
         return codes, distinct.tolist()
     codes, distinct = pd.factorize(block[columns[0]], use_na_sentinel=False)
