@@ -53,8 +53,8 @@ def read_ambient(
         columns = [c for c in columns if column or _may_be_temperature(table, c)]
         if not columns and column is None:
             raise InputError(
-                f"{table.name} has no column of temperatures among {listed(map(repr, table.header))}. "
-                f"Add one, or name it with {option('column')}."
+                f"{table.name} has no column of temperatures among "
+                f"{listed(map(repr, table.header))}. Add one, or name it with {option('column')}."
             )
         position = series.choose_column(table, columns, column, *_COLUMN_HINTS)
         samples = series.read_samples(table, time, position, day, date_order, may_be_typical=True)

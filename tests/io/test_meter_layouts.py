@@ -51,7 +51,7 @@ def assert_kw(power, expected):
             "kW",
             [LOAD - 1, [1.5] * 60],
         ),
-        (text("meter,time,Import,Export", "m,{t},{v},0.5"), "kW", LOAD - 0.5),
+        (text("meter,time,Grid import,Grid export", "m,{t},{v},0.5"), "kW", LOAD - 0.5),
         (text("meter,time,way,kWh", "m,{t},Import,{v}", "m,{t},Export,0.5"), None, LOAD - 0.5),
         (text("nmi,time,reg,kWh", "m,{t},E1,{v}", "m,{t},B1,0.5"), None, LOAD - 0.5),
         (text("time,obis,kWh", "{t},1-0:1.29.0,{v}", "{t},1-0:2.29.0,0.5"), None, LOAD - 0.5),
@@ -99,6 +99,7 @@ def test_plants_keep_label_and_sign(save, suffix, unit):
         ("time,Usage,Outside", "'Outside'"),
         ("time,Usage,Usage last year", "'Usage last year'"),
         ("time,Import,Import T1", "'Import' and 'Import T1'"),
+        ("time,Consumo kW,Vertido kW", "'Vertido kW'"),
         ("time,Export,Cost", "'Export'"),
     ],
 )
@@ -126,6 +127,11 @@ def test_values_overrule_the_guess_but_not_the_unit(save):
     assert_kw(read(path, values="energy"), TOTAL)
     with pytest.raises(InputError, match="no unit of power"):
         read(path, values="power")
+
+
+def test_start_is_read_where_the_end_comes_first(save):
+    rows = [f"{t + TIMES.freq},{t},{v}" for t, v in zip(TIMES, LOAD, strict=True)]
+    assert read(save("\n".join(["lopp,algus,kW", *rows]))).index.equals(TIMES)
 
 
 def test_missing_import_is_a_gap_and_no_export(save):

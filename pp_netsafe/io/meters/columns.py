@@ -129,8 +129,10 @@ def _find_values(
     values, found.stamps = roles.without_registers(table, values)
     evident = {c for c in values if roles.is_evident(table, c)}
     # A header such as "Usage" shows a table of one site, whose other columns may hold anything.
-    is_one_site = any(not channels.label(table.header[c]).site for c in evident)
-    has_units = is_one_site or any(roles.has_unit(table, c) for c in evident)
+    said = {c: channels.label(table.header[c]) for c in evident}
+    with_unit = {c for c in evident if roles.has_unit(table, c)}
+    is_one_site = any(not each.site for each in said.values())
+    has_units = is_one_site or bool(with_unit)
     kept = [c for c in values if c in evident or not roles.is_code(table, c, has_units)]
     if unit_is_given and not is_one_site:  # an idle plant is no flag
         kept = sorted({*kept, *(c for c in values if c not in evident and roles.is_idle(table, c))})
@@ -138,9 +140,17 @@ def _find_values(
     filled = [c for c in values if table.kinds[c] != "blank"]
     if found.meter:
         values = [c for c in filled if c in evident] or filled or values
+    if is_one_site:  # "Usage last year" beside "Usage" needs a unit to count
+        evident -= {c for c in evident if said[c].site and said[c].sign > 0 and c not in with_unit}
     doubtful = sorted(set(filled) & set(values) - evident)
     if unit_is_given or unit_in_rows:
         doubtful = [c for c in doubtful if is_one_site and not roles.is_numbered(table, c)]
+    has_import = any(each.sign > 0 and not each.site for each in said.values())
+    if has_import and not found.meter and all(each.sign >= 0 for each in said.values()):
+        # Beside a site's import, a column with a unit may be its export, or a part of it.
+        doubtful += [
+            c for c in filled if c in with_unit and said[c].site and not roles.is_numbered(table, c)
+        ]
     if has_units and doubtful:
         raise _question(table, found, doubtful, "does not show that these columns are meters")
     if twice := [n for n, count in Counter(table.header[c] for c in values).items() if count > 1]:
@@ -148,10 +158,9 @@ def _find_values(
         raise _question(table, found, same, f"has the column {twice[0]!r} twice")
     found.values, found.sites = values, _sites(table, found, values)
     if found.meter and len(values) > max(map(len, found.sites), default=1):
-        with_unit = [c for c in values if roles.has_unit(table, c)]
-        if len(with_unit) != 1:
+        found.values, found.sites = [c for c in values if c in with_unit], []
+        if len(found.values) != 1:
             raise _question(table, found, values, "has one meter a row, but several columns for it")
-        found.values, found.sites = with_unit, []
 
 
 def _sites(table: Table, found: MeterColumns, values: list[int]) -> list[dict[int, int]]:

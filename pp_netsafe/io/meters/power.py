@@ -126,17 +126,17 @@ def _sites(
     table: Table, columns: MeterColumns, series: list[_Series], values: np.ndarray
 ) -> list[list[_Series]]:
     """Return the series that add up to each meter, with the signs of their channels."""
-    sites, empty, ignored = defaultdict(list), {}, {}
+    sites, empty, ignored = defaultdict(list), set[str](), set[str]()
     for each in series:
         is_blank = not (columns.meter or columns.day) and table.kinds[each.column] == "blank"
         if is_blank and np.isnan(values[each.row]).all():
-            empty[table.column_name(each.column)] = None
+            empty.add(table.column_name(each.column))
         else:
             sites[each.meter].append(each)
     if not sites:
         raise InputError(f"{table.name} has times but no readings. Export it again.")
     if empty:
-        warn(f"{table.name}: ignored the column(s) {listed(empty)}, without readings.")
+        warn(f"{table.name}: ignored the column(s) {listed(sorted(empty))}, without readings.")
     for meter, site in sites.items():
         names = list(dict.fromkeys(each.channel for each in site))
         if names == [""]:
@@ -150,20 +150,18 @@ def _sites(
             has_export = any(channels.label(name).sign < 0 for name in names)
             if len(names) > 1 and (n_read.max() > 1 or has_export):
                 raise InputError(
-                    f"{table.name} has the channels {listed(map(repr, names))} for meter {meter!r}. "
-                    f"Choose one, as in {option('column', names[0])}, or name those that add up "
-                    f"with {option('imports')} and {option('exports')}."
+                    f"{table.name} has the channels {listed(map(repr, names))} for meter "
+                    f"{meter!r}. Choose one, as in {option('column', names[0])}, or name those "
+                    f"that add up with {option('imports')} and {option('exports')}."
                 )
             signs = [1] * len(own)
-        ignored |= dict.fromkeys(name for name in names if name not in own)
+        ignored.update(repr(name) for name in names if name not in own)
         sign = dict(zip(own, signs or [], strict=True))
         sites[meter] = [replace(e, sign=e.sign * sign[e.channel]) for e in site if e.channel in own]
     if not any(sites.values()):
-        raise InputError(
-            f"{table.name} has only {listed(map(repr, ignored))}. Export active power."
-        )
+        raise InputError(f"{table.name} has only {listed(sorted(ignored))}. Export active power.")
     if ignored:
-        warn(f"{table.name}: ignored the channel(s) {listed(map(repr, ignored))}.")
+        warn(f"{table.name}: ignored the channel(s) {listed(sorted(ignored))}.")
     return [site for site in sites.values() if site]
 
 

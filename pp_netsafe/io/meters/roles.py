@@ -63,7 +63,7 @@ def has_unit(table: Table, column: int) -> bool:
 def is_evident(table: Table, column: int) -> bool:
     """Tell whether the header shows electric power or energy, by a unit or in words."""
     said = channels.label(table.header[column])
-    return has_unit(table, column) or not said.site or said.sign < 0
+    return has_unit(table, column) or not said.site or said.sign != 0
 
 
 def is_other_quantity(text: str) -> bool:

@@ -57,7 +57,23 @@ def time_columns(table: Table) -> list[int]:
     dates = [column for column in found if parts[column] == {"date"}]
     dates += [column for column in numeric if table.heading(column) in ("date", "datum")]
     clocks = [column for column in found if parts[column] == {"clock"}]
-    return stamps[:1] or dates[:1] + clocks[:1] or found[:1]
+    options = [[c] for c in stamps] or [list(pair) for pair in zip(dates, clocks, strict=False)]
+    if len(options) > 1 and _ends_where_next_begins(table, options[0][-1], options[1][-1]):
+        return options[1]
+    return options[0] if options else dates[:1] + clocks[:1] or found[:1]
+
+
+def _ends_where_next_begins(table: Table, end: int, start: int) -> bool:
+    """Tell whether two columns are the end and the start of intervals, whatever their headers."""
+    pairs = [(cells.match_time(row[end]), cells.match_time(row[start])) for row in table.sample]
+    clocks = {
+        (_clock_seconds(a), _clock_seconds(b))
+        for a, b in pairs
+        if a and b and a["hour"] and b["hour"] and a["zone"] == b["zone"]
+    }
+    lengths = {(a - b) % DAY_S for a, b in clocks}
+    is_other_zone = re.search("utc|gmt|local", table.heading(end) + table.heading(start))
+    return not is_other_zone and lengths == {usual_step(np.array([b for _, b in clocks]))}
 
 
 def has_clock(table: Table, columns: list[int]) -> bool:
