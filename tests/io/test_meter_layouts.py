@@ -68,8 +68,10 @@ def assert_kw(power, expected):
         (text("time,Energy in kilowatt hours", "{t:%Y-%m-%d %H.%M},{v}"), None, LOAD),
         (text("time,kWh", "{t:%Y%m%dT%H%M},{v}") + "\n20230516T0712,4", None, LOAD),
         (text("time,kWh", "{t},{v}") + "\n2023-05-16 07:12:09,n/a", None, LOAD),
+        (text("time,hall,boiler_m3", "{t},{v},0.7"), "kW", LOAD),
+        (text("id,time,type,kW", "m,{t},consumption,{v}", "m,{t},generation,1"), None, LOAD - 1),
     ],
-    ids=range(17),
+    ids=range(19),
 )
 def test_only_electric_net_load_is_read(save, content, unit, expected):
     power = read(save(content), unit=unit)
@@ -100,6 +102,7 @@ def test_plants_keep_label_and_sign(save, suffix, unit):
         ("time,Usage,Usage last year", "'Usage last year'"),
         ("time,Import,Import T1", "'Import' and 'Import T1'"),
         ("time,Consumo kW,Vertido kW", "'Vertido kW'"),
+        ("time,Hall kW,Boiler (therms)", r"'Boiler \(therms\)'"),
         ("time,Export,Cost", "'Export'"),
     ],
 )
@@ -127,6 +130,11 @@ def test_values_overrule_the_guess_but_not_the_unit(save):
     assert_kw(read(path, values="energy"), TOTAL)
     with pytest.raises(InputError, match="no unit of power"):
         read(path, values="power")
+
+
+def test_idle_plant_before_the_only_load_is_no_id(save):
+    power = read(save(text("time,Battery,hall (kW)", "{t},0,{v}")), unit="kW")
+    assert_kw(power[["Battery", "hall (kW)"]], [np.zeros(60), LOAD])
 
 
 def test_start_is_read_where_the_end_comes_first(save):

@@ -109,6 +109,7 @@ def _find_meter(table: Table, found: MeterColumns, free: list[int], numbers: lis
     evident = found.values or [c for c in readings if roles.is_evident(table, c)]
     before = max(found.time[0], evident[0] if len(evident) == 1 or found.values else 0)
     codes = [c for c in free if roles.holds_codes(table, c, repeat) and (repeat or c < before)]
+    codes = [c for c in codes if not roles.is_idle(table, c) or c < found.time[0]]
     if len(texts) == 1 and (is_single or repeat):
         found.meter = texts
     elif longs and readings and (len(readings) == 1 or repeat):
@@ -144,7 +145,9 @@ def _find_values(
         evident -= {c for c in evident if said[c].site and said[c].sign > 0 and c not in with_unit}
     doubtful = sorted(set(filled) & set(values) - evident)
     if unit_is_given or unit_in_rows:
-        doubtful = [c for c in doubtful if is_one_site and not roles.is_numbered(table, c)]
+        # Brackets without one of our units may hold another, as in "Boiler (therms)".
+        doubtful = [c for c in doubtful if is_one_site or re.search(r"[(\[]", table.heading(c))]
+        doubtful = [c for c in doubtful if not roles.is_numbered(table, c)]
     has_import = any(each.sign > 0 and not each.site for each in said.values())
     if has_import and not found.meter and all(each.sign >= 0 for each in said.values()):
         # Beside a site's import, a column with a unit may be its export, or a part of it.

@@ -23,7 +23,9 @@ _OTHER = _words(
     r"temp|temperatur\w*|humidity|frequency|hz|power.?factor|pf|cos.?(phi|φ)|amps?|volts?"
     r"|spannung|duration|dauer|interval.?length|multiplier|co2|latitude|longitude|post.?code|zip"
 )
-_OTHER_UNIT = re.compile(r"°[cf]|%|[(\[]k?v[)\]]|\bm3\b|current.*[(\[]a[)\]]")
+_OTHER_UNIT = re.compile(
+    r"°[cf]|%|[(\[]k?v[)\]]|[(\[_]m3\b|(gas|wa\w+er)\W+m3|current.*[(\[]a[)\]]"
+)
 _CALENDAR = re.compile(r"year|month|day|hour|minute|week|weekday|dayofweek|dst|interval|period")
 _METER = re.compile(
     r"(smart)?(meter|z(ä|ae)hler|customer|consumer|household|load|bus|site|device|account|lcl"
@@ -109,7 +111,8 @@ def holds_channels(table: Table, column: int) -> bool:
     names = [name for name in set(first_cells(table, column)) if not is_other_quantity(name)]
     said = list(map(channels.label, names))
     are_ways = all(each.sign for each in said) and len({each.site for each in said}) == 1
-    are_ways |= len(names) > 1 and channels.signs(names) is not None and "B1" in names
+    are_ways |= any(each.sign and not each.site for each in said)
+    are_ways |= "B1" in names and "E1" in names
     return are_ways or bool(_CHANNEL.fullmatch(cells.name_key(table.header[column])))
 
 

@@ -44,7 +44,7 @@ def find_by_values(rows: list[Row]) -> Layout | None:
     keys = [column for column, found in enumerate(kinds) if found == wanted]
     keys = keys[:1] if wanted == "time" else keys
     is_data = [
-        any(found[key] == wanted for key in keys) and not (at and _unit_share(rows[at]) == 1)
+        any(found[key] == wanted for key in keys) and not (at and _is_only_units(rows[at]))
         for at, found in enumerate(grid)
     ]
     if wanted == "time":
@@ -137,6 +137,10 @@ def _is_metadata(grid: list[list[str]], is_data: list[bool], at: int) -> bool:
         return has_header and "text" in cells and "time" not in cells
     later = range(at + 1, min(len(grid), _PREAMBLE_ROWS))
     return any(not is_data[i] and "text" in grid[i] and any(is_data[i:]) for i in later)
+
+
+def _is_only_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(lowered(cell)) for cell in row if trimmed(cell))
 
 
 def _unit_share(row: Row) -> float:
