@@ -44,7 +44,7 @@ def find_by_values(rows: list[Row]) -> Layout | None:
     keys = [column for column, found in enumerate(kinds) if found == wanted]
     keys = keys[:1] if wanted == "time" else keys
     is_data = [
-        any(found[key] == wanted for key in keys) and not (at and _unit_share(rows[at]) == 1)
+        any(found[key] == wanted for key in keys) and not (at and _is_only_units(rows[at]))
         for at, found in enumerate(grid)
     ]
     if wanted == "time":
@@ -139,6 +139,10 @@ def _is_metadata(grid: list[list[str]], is_data: list[bool], at: int) -> bool:
     return any(not is_data[i] and "text" in grid[i] and any(is_data[i:]) for i in later)
 
 
+def _is_only_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(lowered(cell)) for cell in row if trimmed(cell))
+
+
 def _unit_share(row: Row) -> float:
     """Return the share of a row's filled cells that are units, or 0 for an empty row."""
     is_unit = [bool(_UNIT.fullmatch(lowered(cell))) for cell in row if trimmed(cell)]
@@ -168,6 +172,12 @@ def _layout(rows: list[Row], header: int | None, start: int, kinds: list[str]) -
     below = [] if header is None else rows[header + 1 : start]
     units = next((list(map(trimmed, row)) for row in below if _unit_share(row) > 0.5), [])
     above = rows[: start if header is None else header]
+    if not units and above and len(above[-1]) > 1 and not trimmed(above[-1][0]):
+        # Headers of groups, such as "Gas [m3]", give the units from above.
+        units = [
+            text if re.search(r"\[\w+\]|\(\D+3?\)", text) else ""
+            for text in map(trimmed, above[-1])
+        ]
     title = " ".join(trimmed(cell) for row in above for cell in row)
 
     def fit(items: list[str], filler: str) -> list[str]:

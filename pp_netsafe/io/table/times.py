@@ -57,12 +57,28 @@ def time_columns(table: Table) -> list[int]:
     dates = [column for column in found if parts[column] == {"date"}]
     dates += [column for column in numeric if table.heading(column) in ("date", "datum")]
     clocks = [column for column in found if parts[column] == {"clock"}]
-    return stamps[:1] or dates[:1] + clocks[:1] or found[:1]
+    options = [[c] for c in stamps] or [list(pair) for pair in zip(dates, clocks, strict=False)]
+    if len(options) > 1 and _ends_where_next_begins(table, options[0][-1], options[1][-1]):
+        return options[1]
+    return options[0] if options else dates[:1] + clocks[:1] or found[:1]
+
+
+def _ends_where_next_begins(table: Table, end: int, start: int) -> bool:
+    """Tell whether two columns are the end and the start of intervals, whatever their headers."""
+    pairs = [(cells.match_time(row[end]), cells.match_time(row[start])) for row in table.sample]
+    clocks = {
+        (_clock_seconds(a), _clock_seconds(b))
+        for a, b in pairs
+        if a and b and a["hour"] and b["hour"] and a["zone"] == b["zone"]
+    }
+    lengths = {(a - b) % DAY_S for a, b in clocks}
+    is_other_zone = re.search("utc|gmt|local", table.heading(end) + table.heading(start))
+    return not is_other_zone and lengths == {usual_step(np.array([b for _, b in clocks]))}
 
 
 def has_clock(table: Table, columns: list[int]) -> bool:
     """Tell whether the time columns give a time of day, and not only dates."""
-    if parts := date_parts.find(table):
+    if parts := date_parts.of(table, columns):
         return bool(parts.keys() & {"hour", "clock"})
     if table.kinds[columns[-1]] != "time":
         texts = (cells.trimmed(row[columns[-1]]) for row in table.sample)
@@ -74,7 +90,7 @@ def time_cells(
     table: Table, block: pd.DataFrame, columns: list[int]
 ) -> tuple[NDArray[np.intp], list[Any]]:
     """Return each row's code and the distinct times, so that each is parsed only once."""
-    if len(columns) > 1 and (parts := date_parts.find(table)):
+    if parts := date_parts.of(table, columns):
         codes, distinct = pd.factorize(date_parts.join(table, block, parts))
         return codes, distinct.tolist()
     codes, distinct = pd.factorize(block[columns[0]], use_na_sentinel=False)
