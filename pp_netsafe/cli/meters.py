@@ -75,7 +75,7 @@ def _describe(export: MeterExport, name: str, step: pd.Timedelta) -> dict[str, A
 def _matches(name: str, power_mw: pd.DataFrame, meters_by: str | None) -> list[dict[str, Any]]:
     """Return each meter's bus and loads, and the power that the net gives all loads there."""
     net, labels = open_net(name), power_mw.columns.tolist()
-    model = LoadModel(net)
+    model = LoadModel(net, storage=True)
     sites = meters.match(net, model, labels, meters_by)
     meters.compare_with_net(model, power_mw, sites)
     return [
