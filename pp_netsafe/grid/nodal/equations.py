@@ -99,7 +99,8 @@ class Equations:
         taken = np.arange(2 * len(ports))
         taken[2 * held] += 1
         outputs = sparse.hstack([sparse.diags_array(is_load) @ seen[taken], extra.T], format="csr")
-        nodes = network.nodes_at(_elimination_order(network)).ravel()
+        rank = np.argsort(_elimination_order(network))
+        nodes = np.argsort(rank[network.place_of_node], kind="stable")
         order = np.append(2 * nodes[:, None] + [0, 1], 2 * len(nodes) + np.arange(len(held)))
         factors = _factorised(matrix[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=0.01)
         return cls(ports, factors, order.astype(int), given, outputs)
@@ -184,14 +185,13 @@ def _reached(graph: sparse.sparray, starts: Ints) -> Bools:
 
 def _elimination_order(network: Network) -> Ints:
     """Order the places by least degree, but those with a port after all plain ends and chains."""
-    size = len(network.topology.parent)
+    size, place_of = len(network.topology.parent), network.place_of_node
     around: list[set[int]] = [set() for _ in range(size)]
-    for placed in network.topology.placed.values():
-        for a, b in placed.end_node[placed.node >= 0].tolist():
-            around[a] |= {b} - {a}
-            around[b] |= {a} - {b}
+    for a, b in np.unique(place_of[np.transpose(network.admittance.nonzero())], axis=0).tolist():
+        around[a] |= {b} - {a}
+        around[b] |= {a} - {b}
     is_kept = np.arange(size) < len(network.topology.source_pu)
-    is_kept[network.incidence.indices // network.n_phases] = True
+    is_kept[place_of[network.incidence.indices]] = True
 
     def rank(place: int) -> tuple[bool, int, int]:
         return bool(is_kept[place]) or len(around[place]) > 2, len(around[place]), place

@@ -56,6 +56,16 @@ class Network(Grid):
     def n_inputs(self) -> int:
         return len(self.held_vm_pu) + len(self.topology.source_pu)
 
+    @property
+    def place_of_node(self) -> Ints:
+        """The place that each node belongs to."""
+        return np.arange(self.n_nodes) // self.n_phases
+
+    @property
+    def is_unearthed(self) -> Bools:
+        """The places that have load and no path to earth but capacitance."""
+        return np.zeros(len(self.topology.parent), bool)
+
     def nodes_at(self, place: Ints) -> Ints:
         """Return the nodes of each place, along a new last axis. They are negative for -1."""
         return _nodes_at(place, self.n_phases)
