@@ -36,7 +36,7 @@ class MarginBuffers(NamedTuple):
     block: Records  # (nodes + sources or more,)
     spread: Records  # the same
     result: Records
-    progress: Records  # the solver's own
+    progress: Any  # the solver's own
 
 
 class MarginSolver(Protocol):
@@ -44,7 +44,7 @@ class MarginSolver(Protocol):
 
     @property
     def idle_voltage(self) -> Complexes:
-        """Each node's voltage with no load."""
+        """What `set_centre` takes for a net with no load."""
 
     def new_buffers(self) -> MarginBuffers:
         """Return one thread's working memory."""
@@ -78,6 +78,6 @@ def mean_voltage(solver: Any, buffers: MarginBuffers, voltage: Complexes) -> Non
 
 
 @dispatched
-def set_centre(solver: Any, voltage: Complexes) -> None:
-    """Let later solutions start from `voltage`."""
-    solver.set_centre(solver, voltage)
+def set_centre(solver: Any, voltage: Complexes) -> bool:
+    """Let later solutions start from `voltage`. Return whether that may find proofs that failed."""
+    return solver.set_centre(solver, voltage)

@@ -1,13 +1,14 @@
 """The nodal solver's margins: a proof that the limits hold over a range of power. Compiled.
 
-A few iterations at the middle of the range give the ports' outputs y. Let each output move by up
-to a radius ρ, and each power over its range. The inputs w then move by at most some δ(ρ), and the
-net's table M maps them to within |M·w − y| + |M|·δ(ρ) of y. If that is at most ρ, the iteration
-maps the box into itself, so a solution lies in it (Brouwer), and each limited phasor lies within
-|M|·δ(ρ) of M·w. Nothing here assumes that a voltage falls as a load rises.
+With the ports' slopes G in the net's factors, a flow is a fixed point of y → M·(w(y) − G·y), where
+y counts from no load. This is Newton's method with a frozen Jacobian. A few steps of it at the middle
+of the range give y. Let each output move by up to a radius ρ, and each power over its range. Then
+w − G·y moves by at most some δ(ρ), and a walk over the sizes of the factors bounds |M|·δ(ρ). If
+that and the last step add up to at most ρ, the iteration maps the box into itself, so a solution
+lies in it (Brouwer). Nothing here assumes that a voltage falls as a load rises.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,14 @@ from pp_netsafe.common.arrays import Complexes, Records
 from pp_netsafe.grid.model import (
     DIVERGENCE,
     MAX_SWEEPS,
+    ROUGH,
     THOROUGH,
     MarginBuffers,
     is_settled,
     note_step,
-    zip_sizes,
 )
-from pp_netsafe.grid.nodal.iteration import port_inputs
+from pp_netsafe.grid.nodal.ports import Pair, generator_widths, load_widths, port_inputs
+from pp_netsafe.grid.nodal.walk import middle, radii, walk_middles, walk_radii
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import (
     Lanes,
@@ -33,173 +35,159 @@ from pp_netsafe.simd.lanes import (
     root,
     smaller,
     store,
-    total,
     where,
 )
 
 if TYPE_CHECKING:
     from pp_netsafe.grid.nodal.solver import NodalSolver
 
-# How a phasor's two parts follow two inputs.
-ENTRY = np.dtype([(name, "f8") for name in ("xx", "xy", "yx", "yy")])
-# The size of the phasor in `row` must lie from `low` to `high`. If `base` is a row too, `high` is a
-# share of that one's size. The numbers are those of the limits at the two ends.
-CHECK = np.dtype(
-    [("row", "i4"), ("base", "i4"), ("low", "f8"), ("high", "f8"), ("numbers", "i4", (2,))],
-    align=True,
-)
-SOURCE = np.dtype([("shift", "f8", (2,)), ("numbers", "i4", (2,))], align=True)
-_SCREEN_TURNS, _SCREEN_STEP, _MOST_GUESSES, _THOROUGH_GUESSES = 6, 1e-3, 6, 30
-
-# After the flow's inputs, the buffers have a row for each column of the table. In `block`, vr and
-# vi are its y, jr and ji its w, and p and q its ρ. In `spread`, p and q are δ, and radius is at
-# least |w| throughout. A second set of rows in `spread` takes the next ρ.
+_SCREEN_TURNS, _MOST_GUESSES, _THOROUGH_GUESSES = 8, 6, 30
+# The last step of a rough and of a sharp screen, in pu. A margin loses about a tenth of it.
+_ROUGH_STEP, _SHARP_STEP = 2e-3, 3e-4
+_REFINEMENTS = 2  # of a thorough proof's box. A third would gain under 1 % of a wide one's margin.
 
 
-@inlined
-def _image(table: Records, row: int, work: Records) -> tuple[Lanes, Lanes]:
-    """Return one row of M·w."""
-    x = y = x2 = y2 = filled(load(work[0].jr), 0)
-    for column in range(table.shape[1]):
-        entry, first, second = table[row, column], load(work[column].jr), load(work[column].ji)
-        x, x2 = x + entry.xx * first, x2 + entry.xy * second
-        y, y2 = y + entry.yx * first, y2 + entry.yy * second
-    return x + x2, y + y2
+class Work(NamedTuple):
+    """One thread's working memory. `rows` and `boxes` have the `walk.ROW_FIELDS`."""
 
-
-@inlined
-def _reach(table: Records, row: int, widths: Records) -> tuple[Lanes, Lanes]:
-    """Return one row of |M|·δ."""
-    x = y = x2 = y2 = filled(load(widths[0].p), 0)
-    for column in range(table.shape[1]):
-        entry, first, second = table[row, column], load(widths[column].p), load(widths[column].q)
-        x, x2 = x + abs(entry.xx) * first, x2 + abs(entry.xy) * second
-        y, y2 = y + abs(entry.yx) * first, y2 + abs(entry.yy) * second
-    return x + x2, y + y2
+    progress: Records
+    rows: Records  # the ports' w − G·y, the sources' shifts, the ports' outputs, and all else
+    boxes: Records  # (ports,) the outputs that the last step began at, and ρ
 
 
 @kernel
-def _set_inputs(ports: Records, block: Records, work: Records) -> None:
+def _start_from(solver: "NodalSolver", buffers: MarginBuffers, start: Complexes) -> None:
+    ports, rows = solver.ports, buffers.progress.rows
+    outputs, first_source = rows[solver.first_output :], solver.n_inputs - len(solver.sources)
     for index in range(len(ports)):
-        given, own = block[ports[index].input], work[index]
-        x, y = port_inputs(ports[index], load(given.p), load(given.q), load(own.vr), load(own.vi))
-        store(own.jr, x)
-        store(own.ji, y)
+        store(outputs[index].x, start[index].real - ports[index].idle.real)
+        store(outputs[index].y, start[index].imag - ports[index].idle.imag)
+    for index in range(len(solver.sources)):
+        row, shift = rows[len(ports) + index], load(buffers.block[first_source + index].p)
+        half = load(buffers.spread[first_source + index].p)
+        store(row.x, shift)
+        store(row.by_x, half + (half + magnitude(shift)) * solver.blur)
 
 
 @kernel
-def _iterate(solver: "NodalSolver", buffers: MarginBuffers, start: Complexes, turns: int) -> None:
-    """Iterate at the middle of the range. Stop early if `turns` is only that of a screen."""
-    ports, block, progress = solver.ports, buffers.block, buffers.progress
-    work, n_sources = block[solver.n_inputs :], len(solver.sources)
-    for source in range(n_sources):
-        store(work[len(ports) + source].jr, load(block[solver.n_inputs - n_sources + source].p))
-    store(work[len(ports) + n_sources].jr, 1)
+def _step(solver: "NodalSolver", buffers: MarginBuffers, before: Records) -> Pair:
+    """Iterate once, and keep the outputs from `before`. Return the largest move, and their sum."""
+    ports, rows = solver.ports, buffers.progress.rows
+    outputs = rows[solver.first_output :]
     for index in range(len(ports)):
-        store(work[index].vr, start[index].real)
-        store(work[index].vi, start[index].imag)
+        port, slope = ports[index], solver.walk.terms[solver.slopes[index]]
+        given, x, y = buffers.block[port.input], load(outputs[index].x), load(outputs[index].y)
+        along, across = port_inputs(
+            port, load(given.p), load(given.q), x + port.idle.real, y + port.idle.imag
+        )
+        store(rows[index].x, along - slope.xx * x - slope.xy * y)
+        store(rows[index].y, across - slope.yx * x - slope.yy * y)
+        store(before[index].x, x)
+        store(before[index].y, y)
+    walk_middles(solver.walk, solver.to_ports, rows)
+    most = summed = filled(load(rows[0].x), 0)
+    for index in range(len(ports)):
+        moved = magnitude(load(outputs[index].x) - load(before[index].x))
+        if ports[index].vm == 0:  # a generator's second output is a current
+            moved += magnitude(load(outputs[index].y) - load(before[index].y))
+        most, summed = larger(moved, most), summed + moved
+    return most, summed
+
+
+@inlined
+def _iterate(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
+    """Iterate at the middle of the range, as far as the `effort` asks."""
+    progress, _, boxes = buffers.progress
+    _start_from(solver, buffers, solver.centre)
     store(progress.step, np.inf)
     store(progress.earlier, np.inf)
-    for number in range(1, turns + 1):
-        _set_inputs(ports, block, work)
-        most = summed = filled(load(progress.step), 0)
-        for index in range(len(ports)):
-            (x, y), own = _image(solver.table, index, work), work[index]
-            moved = magnitude(x - load(own.vr)) + magnitude(y - load(own.vi))
-            store(own.vr, x)
-            store(own.vi, y)
-            most, summed = larger(moved, most), summed + moved
+    for number in range(1, 1 + (MAX_SWEEPS if effort == THOROUGH else _SCREEN_TURNS)):
+        most, summed = _step(solver, buffers, boxes)
         note_step(progress, most, summed, number)
-        near = is_settled(progress) if turns > _SCREEN_TURNS else load(progress.step) < _SCREEN_STEP
-        if count(near) == len(progress.step):
+        near = load(progress.step) < (_ROUGH_STEP if effort == ROUGH else _SHARP_STEP)
+        if count(is_settled(progress) if effort == THOROUGH else near) == len(progress.step):
             break
-    _set_inputs(ports, block, work)
+
+
+@kernel
+def _widen(solver: "NodalSolver", buffers: MarginBuffers) -> None:
+    """Walk δ(ρ) to the ports' outputs. δ also covers the rounding of every sum that follows."""
+    ports, (_, rows, boxes) = solver.ports, buffers.progress
+    for index in range(len(ports)):
+        port, slope, box = ports[index], solver.walk.terms[solver.slopes[index]], boxes[index]
+        given, half, own = buffers.block[port.input], buffers.spread[port.input], rows[index]
+        at = load(box.x) + port.idle.real, load(box.y) + port.idle.imag
+        by, moved = (load(box.by_x), load(box.by_y)), (magnitude(load(box.x)), magnitude(load(box.y)))
+        of_x = magnitude(load(own.x)) + 2 * (abs(slope.xx) * moved[0] + abs(slope.xy) * moved[1])
+        of_y = magnitude(load(own.y)) + 2 * (abs(slope.yx) * moved[0] + abs(slope.yy) * moved[1])
+        if port.vm > 0:
+            x, y = generator_widths(port, slope, load(given.p), load(half.p), at, by)
+            of_x += magnitude(at[0] * at[1])
+        else:
+            x, y = load_widths(port, slope, given, half, at, by)
+            of_x = of_y = of_x + of_y
+        store(own.by_x, x + (x + of_x) * solver.blur)
+        store(own.by_y, y + (y + of_y) * solver.blur)
+    walk_radii(solver.walk, solver.to_ports, rows)
 
 
 @inlined
-def _input_widths(
-    port: Records, given: Records, half: Records, own: Records
-) -> tuple[Lanes, Lanes]:
-    """Return δ for one port. It is NaN if the box reaches a voltage that the port cannot have."""
-    x, y, by_x, by_y = magnitude(load(own.vr)), magnitude(load(own.vi)), load(own.p), load(own.q)
-    half_p, half_q = load(half.p), load(half.q)
-    if port.vm > 0:
-        most = x + by_x
-        least = root(port.vm * port.vm - most * most)
-        of_vx = by_x * most / least
-        moved = half_p + by_x * y + most * by_y + magnitude(load(own.jr)) * of_vx
-        return moved / least, of_vx
-    vm, distance = root(x * x + y * y), root(by_x * by_x + by_y * by_y)
-    of_p, most_p = zip_sizes(port.zip[0], port.zip[1], vm)
-    of_q, most_q = zip_sizes(port.zip[2], port.zip[3], vm)
-    p = (magnitude(load(given.p)) + half_p) * most_p
-    q = (magnitude(load(given.q)) + half_q) * most_q
-    is_zip = port.zip[0] or port.zip[1] or port.zip[2] or port.zip[3]
-    size = p + q if is_zip else root(p * p + q * q)
-    feedback = where(distance < vm, size * distance * vm / (vm - distance), np.nan)
-    scale, half_p, half_q = port.scale / (vm * vm), half_p * of_p, half_q * of_q
-    return (x * half_p + y * half_q + feedback) * scale, (
-        y * half_p + x * half_q + feedback
-    ) * scale
+def _image(output: Records, box: Records) -> Pair:
+    """Return the radii about a box's middle that hold all that one step makes of the box."""
+    x = magnitude(load(output.x) - load(box.x)) + load(output.by_x)
+    return x, magnitude(load(output.y) - load(box.y)) + load(output.by_y)
 
 
 @kernel
-def _set_widths(solver: "NodalSolver", buffers: MarginBuffers) -> None:
-    """Set δ from ρ. It also covers the rounding of every sum that w goes into."""
-    block, spread, ports = buffers.block, buffers.spread, solver.ports
-    for index in range(solver.table.shape[1]):
-        own, widths = block[solver.n_inputs + index], spread[solver.n_inputs + index]
-        size = magnitude(load(own.jr)) + magnitude(load(own.ji))
-        x = y = filled(size, 0)
-        if index < len(ports):
-            at = ports[index].input
-            x, y = _input_widths(ports[index], block[at], spread[at], own)
-        # The constant comes last, so it is rounded only a few times.
-        steps = 4 if index == solver.table.shape[1] - 1 else solver.table.shape[1] + 16
-        blur = (size + x + y) * (steps * solver.rounding)
-        store(widths.p, x + blur)
-        store(widths.q, y + blur)
-        store(widths.radius, size + x + y + 2 * blur)
-
-
-@kernel
-def _find_box(solver: "NodalSolver", buffers: MarginBuffers, n_guesses: int) -> None:
-    """Widen ρ until the box maps into itself. `result.recoverable` is then 0, and else 1."""
-    work, widths = buffers.block[solver.n_inputs :], buffers.spread[solver.n_inputs :]
-    size, left, result = len(solver.ports), widths[solver.table.shape[1] :], buffers.result
-    for index in range(size):
-        (x, y), own = _image(solver.table, index, work), work[index]
-        store(left[index].p, magnitude(x - load(own.vr)))
-        store(left[index].q, magnitude(y - load(own.vi)))
-        store(own.p, 0)
-        store(own.q, 0)
-    found = left[size:]
-    for guess in range(n_guesses):
-        _set_widths(solver, buffers)
-        fails = filled(load(result.recoverable), 0)
+def _find_box(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> Lanes:
+    """Widen ρ until the box maps into itself. Return 1 in the lanes where it does not, else 0."""
+    size, (progress, rows, boxes) = len(solver.ports), buffers.progress
+    outputs, fails = rows[solver.first_output :], filled(load(progress.step), 1)
+    for index in range(size):  # enough where the range is a point
+        store(boxes[index].by_x, 1.5 * load(progress.step) + 4 * solver.blur)
+        store(boxes[index].by_y, load(boxes[index].by_x))
+    for guess in range(_THOROUGH_GUESSES if effort == THOROUGH else _MOST_GUESSES):
+        _widen(solver, buffers)
+        fails = filled(fails, 0)
         for index in range(size):
-            (x, y), own = _reach(solver.table, index, widths), work[index]
-            x, y = x + load(left[index].p), y + load(left[index].q)
-            store(found[index].p, x)
-            store(found[index].q, y)
-            fails = where((x <= load(own.p)) & (y <= load(own.q)), fails, 1)
-        store(result.recoverable, fails)
+            (x, y), box = _image(outputs[index], boxes[index]), boxes[index]
+            fails = where((x <= load(box.by_x)) & (y <= load(box.by_y)), fails, 1)
         if count(fails > 0) == 0:
-            return
+            break
         for index in range(size):  # a lane that has its box keeps it
-            x, y, own = load(found[index].p), load(found[index].q), work[index]
+            (x, y), box = _image(outputs[index], boxes[index]), boxes[index]
             more = (0.3 if guess < 2 else 0.1) * larger(x, y) * (solver.ports[index].vm == 0)
-            store(own.p, where(fails > 0, 1.1 * x + more, load(own.p)))
-            store(own.q, where(fails > 0, 1.1 * y + more, load(own.q)))
+            store(box.by_x, where(fails > 0, 1.1 * x + more, load(box.by_x)))
+            store(box.by_y, where(fails > 0, 1.1 * y + more, load(box.by_y)))
+    for _ in range(_REFINEMENTS * (effort == THOROUGH)):  # the solution is in the box's image too
+        for index in range(size):
+            x, y = _image(outputs[index], boxes[index])
+            store(boxes[index].by_x, x)
+            store(boxes[index].by_y, y)
+        _widen(solver, buffers)
+    return fails
 
 
 @inlined
-def _sizes(table: Records, row: int, work: Records, widths: Records) -> tuple[Lanes, Lanes]:
+def _sizes(solver: "NodalSolver", row: int, idle: complex, rows: Records) -> Pair:
     """Return the least and the most that a phasor's size can be."""
-    (x, y), (by_x, by_y) = _image(table, row, work), _reach(table, row, widths)
-    x, y = magnitude(x), magnitude(y)
+    (x, y), (by_x, by_y) = middle(solver.walk, row, rows), radii(solver.walk, row, rows)
+    x, y = magnitude(x + idle.real), magnitude(y + idle.imag)
     near_x, near_y, far_x, far_y = larger(x - by_x, 0), larger(y - by_y, 0), x + by_x, y + by_y
-    return root(near_x * near_x + near_y * near_y), root(far_x * far_x + far_y * far_y)
+    least, most = root(near_x * near_x + near_y * near_y), root(far_x * far_x + far_y * far_y)
+    return least * (1 - 4 * solver.rounding), most * (1 + 4 * solver.rounding)
+
+
+@inlined
+def _slack(solver: "NodalSolver", group: Records, rows: Records) -> Lanes:
+    """Return how far the margins of a group can be below that of its first check."""
+    found = filled(load(rows[0].x), group.gap)
+    for at in range(solver.walk.first[group.row], solver.walk.first[group.row + 1]):
+        term = solver.walk.terms[np.uint64(at)]
+        row = rows[term.source]
+        found += term.xx * (magnitude(load(row.x)) + load(row.by_x))
+        found += term.xy * (magnitude(load(row.y)) + load(row.by_y))
+    return found
 
 
 @inlined
@@ -211,70 +199,51 @@ def _note(result: Records, margin: Lanes, number: int) -> None:
 
 
 @kernel
-def _measure(solver: "NodalSolver", buffers: MarginBuffers) -> None:
-    """Hold the limits against their worst values.
-
-    Checks come in groups of nearly equal rows. Where the first keeps its limits by more than any
-    other can differ from it, the others are proven too.
-    """
-    work, widths = buffers.block[solver.n_inputs :], buffers.spread[solver.n_inputs :]
-    result, table, is_lost = buffers.result, solver.table, load(buffers.result.recoverable) > 0
+def _measure(solver: "NodalSolver", buffers: MarginBuffers, fails: Lanes) -> None:
+    """Hold the limits against their worst values."""
+    result, rows = buffers.result, buffers.progress.rows
+    walk_middles(solver.walk, solver.to_checks, rows)
+    walk_radii(solver.walk, solver.to_checks, rows)
     store(result.margin, 1)
     store(result.violation, 0)
     for index in range(len(solver.sources)):  # no command moves a source, so only a breach counts
-        source, shift = solver.sources[index], load(work[len(solver.ports) + index].jr)
+        source, row = solver.sources[index], rows[len(solver.ports) + index]
         for end in range(2):
-            margin = source.shift[1] - shift if end else shift - source.shift[0]
+            margin = source.shift[1] - load(row.x) if end else load(row.x) - source.shift[0]
+            margin -= load(row.by_x)
             _note(result, where(margin < 0, margin, 1), source.numbers[end])
-    for group in range(len(solver.differences)):
-        for index in range(solver.groups[group], solver.groups[group + 1]):
-            check = solver.checks[index]
-            least, most = _sizes(table, check.row, work, widths)
+    for number in range(len(solver.groups)):
+        group = solver.groups[number]
+        for index in range(group.first, group.stop):
+            check = solver.checks[np.uint64(index)]
+            least, most = _sizes(solver, check.row, check.idle, rows)
             high = filled(most, check.high)
             if check.base >= 0:
-                high = high * _sizes(table, check.base, work, widths)[0]
+                high = high * _sizes(solver, check.base, check.idle_base, rows)[0]
             below, above = least - check.low, high - most
             _note(result, below, check.numbers[0])
             _note(result, above, check.numbers[1])
-            if index == solver.groups[group] and index + 1 < solver.groups[group + 1]:
-                slack = filled(most, 0)
-                for column in range(table.shape[1]):
-                    slack += solver.differences[group, column] * load(widths[column].radius)
-                if count((smaller(below, above) >= slack) | is_lost) == len(result.margin):
+            if index == group.first and index + 1 < group.stop:
+                is_clear = smaller(below, above) >= _slack(solver, group, rows)
+                if count(is_clear | (fails > 0)) == len(result.margin):
                     break
 
 
 @kernel
 def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
     """Write each lane's margins to `buffers.result`, as the sweep's `enclose` does."""
-    result, progress, thorough = buffers.result, buffers.progress, effort == THOROUGH
-    _iterate(solver, buffers, solver.centre[0], MAX_SWEEPS if thorough else _SCREEN_TURNS)
-    _find_box(solver, buffers, _THOROUGH_GUESSES if thorough else _MOST_GUESSES)
-    _measure(solver, buffers)
-    is_proven, step = load(result.recoverable) == 0, load(progress.step)
+    result, (progress, rows, _) = buffers.result, buffers.progress
+    _iterate(solver, buffers, effort)
+    fails = _find_box(solver, buffers, effort)
+    _measure(solver, buffers, fails)
+    is_proven, step = fails == 0, load(progress.step)
     margin, violation, pull = load(result.margin), load(result.violation), filled(step, 0)
     if count(is_proven) < len(result.margin):  # rank those by how far the load pulls the voltages
-        _iterate(solver, buffers, solver.centre[1], 1)
-        pull = smaller(load(progress.step), 1e6)
+        _start_from(solver, buffers, solver.idle_voltage)
+        most, summed = _step(solver, buffers, rows[len(rows) - len(solver.ports) :])
+        pull = smaller(most + 0 * summed, 1e6)
     store(result.margin, where(is_proven, larger(margin, -1), -1 - pull))
     store(result.limit, where(is_proven, load(result.limit), DIVERGENCE))
     store(result.violation, where(is_proven, violation / (1 + violation), 1 + pull))
-    unsettled = where(step >= _SCREEN_STEP, filled(step, np.inf), 0)
-    store(result.recoverable, where(is_proven, 0.2 * step + 100 * solver.rounding, unsettled))
-
-
-@kernel
-def move_centre(solver: "NodalSolver", outputs: Complexes) -> None:
-    """Let later iterations start from the ports' `outputs`."""
-    for index in range(len(outputs)):
-        solver.centre[0, index] = outputs[index]
-
-
-@kernel
-def average_outputs(solver: "NodalSolver", buffers: MarginBuffers, outputs: Complexes) -> None:
-    """Set `outputs` to the mean of the block last solved, or near collapse to the first start."""
-    healthy = count(load(buffers.result.margin) > -1) == len(buffers.result.margin)
-    for index in range(len(outputs)):
-        row = buffers.block[solver.n_inputs + index]
-        mean = complex(total(load(row.vr)) / len(row.vr), total(load(row.vi)) / len(row.vr))
-        outputs[index] = mean if healthy else solver.centre[1, index]
+    unsettled = where(step >= _SHARP_STEP, filled(step, np.inf), 0)
+    store(result.recoverable, where(is_proven, 0.2 * step + solver.blur, unsettled))

@@ -9,7 +9,6 @@ The net is linear: x = A⁻¹·B·(w, shifts, 1), and y = C·x, where x has the 
 generator's Iy. A flow is a fixed point of y → w → y.
 """
 
-import heapq
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,11 +20,12 @@ from scipy.sparse import csgraph, linalg
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints, Records
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid.nodal.network import Network
+from pp_netsafe.grid.nodal.order import elimination_order
+from pp_netsafe.grid.nodal.ports import PORT
 
-# `scale` turns power into current, and `vm` is above 0 at a generator.
-PORT = np.dtype(
-    [("input", "i4"), ("scale", "f8"), ("vm", "f8"), ("zip", "f8", (4,)), ("start", "c16")],
-    align=True,
+SINGULAR = (
+    "The net's admittance matrix is singular, so it has no flow. Look for a resonance, or for a "
+    "generator that only resistance joins to the rest."
 )
 
 
@@ -60,10 +60,11 @@ class Equations:
     """A, B and C. A workspace has rows for (w, shifts, 1), then y, then x, then scratch."""
 
     ports: Records  # of PORT
-    factors: linalg.SuperLU  # of A, with its rows and columns in `order`
-    order: Ints
+    matrix: sparse.csr_array  # A
+    order: Ints  # in which its unknowns are eliminated
     given: sparse.csr_array  # B
     outputs: sparse.csr_array  # C
+    voltage: Complexes  # (nodes,) which gives the frames
 
     @classmethod
     def of(cls, network: Network, voltage: Complexes | None = None) -> "Equations":
@@ -99,17 +100,23 @@ class Equations:
         taken = np.arange(2 * len(ports))
         taken[2 * held] += 1
         outputs = sparse.hstack([sparse.diags_array(is_load) @ seen[taken], extra.T], format="csr")
-        rank = np.argsort(_elimination_order(network))
+        rank = elimination_order(network, np.arange(len(ports))).rank
         nodes = np.argsort(rank[network.place_of_node], kind="stable")
         order = np.append(2 * nodes[:, None] + [0, 1], 2 * len(nodes) + np.arange(len(held)))
-        factors = _factorised(matrix[order][:, order], permc_spec="NATURAL", diag_pivot_thresh=0.01)
-        return cls(ports, factors, order.astype(int), given, outputs)
+        return cls(ports, matrix, order.astype(int), given, outputs, voltage)
 
-    def solve(self, columns: Ints) -> Floats:
-        """Return x per unit of each of some entries of (w, shifts, 1)."""
-        found = np.empty((len(self.order), len(columns)))
-        found[self.order] = self.factors.solve(self.given[self.order][:, columns].toarray())
-        return found
+    @cached_property
+    def factors(self) -> linalg.SuperLU:
+        """The factors of A, with its rows and columns in `order`."""
+        ordered = self.matrix[self.order][:, self.order]
+        return _factorised(ordered, permc_spec="NATURAL", diag_pivot_thresh=0.01)
+
+    @cached_property
+    def idle(self) -> Floats:
+        """x where all inputs are 0."""
+        if not self.ports["vm"].any():
+            return self.voltage.view(float)
+        return _factorised(self.matrix).solve(self.given[:, [-1]].toarray().ravel())
 
     @property
     def first_x(self) -> int:
@@ -150,13 +157,13 @@ class Equations:
             format="csr",
         )
         matrix.eliminate_zeros()
-        is_live = _reached(matrix.T, np.arange(n_given))
+        is_live = reached(matrix.T, np.arange(n_given))
         matrix = sparse.csr_array(matrix @ sparse.diags_array(is_live.astype(float)))
         matrix.eliminate_zeros()
         of_y, scratch = n_given + np.arange(n_y), self.first_x + size + np.arange(size)
         in_turn = np.concatenate([scratch, self.first_x + solved[::-1], of_y])
         in_turn = in_turn[is_live[in_turn]]
-        is_needed = _reached(matrix, of_y)[in_turn]
+        is_needed = reached(matrix, of_y)[in_turn]
         return Sums.of(matrix, in_turn[is_needed]), Sums.of(matrix, in_turn[~is_needed])
 
 
@@ -164,10 +171,7 @@ def _factorised(matrix: sparse.sparray, **options: object) -> linalg.SuperLU:
     try:
         return linalg.splu(sparse.csc_array(matrix), **options)
     except RuntimeError:
-        raise InputError(
-            "The net's admittance matrix is singular, so it has no flow. Look for a resonance, or "
-            "for a generator that only resistance joins to the rest."
-        ) from None
+        raise InputError(SINGULAR) from None
 
 
 def _without_noise(ratios: sparse.sparray) -> sparse.csr_array:
@@ -177,31 +181,7 @@ def _without_noise(ratios: sparse.sparray) -> sparse.csr_array:
     return found
 
 
-def _reached(graph: sparse.sparray, starts: Ints) -> Bools:
+def reached(graph: sparse.sparray, starts: Ints) -> Bools:
     """Return the rows that a path of entries, from row to column, leads to from any of `starts`."""
     steps = csgraph.dijkstra(abs(graph), indices=starts, unweighted=True, min_only=True)
     return np.isfinite(steps)
-
-
-def _elimination_order(network: Network) -> Ints:
-    """Order the places by least degree, but those with a port after all plain ends and chains."""
-    size, place_of = len(network.topology.parent), network.place_of_node
-    around: list[set[int]] = [set() for _ in range(size)]
-    for a, b in np.unique(place_of[np.transpose(network.admittance.nonzero())], axis=0).tolist():
-        around[a] |= {b} - {a}
-        around[b] |= {a} - {b}
-    is_kept = np.arange(size) < len(network.topology.source_pu)
-    is_kept[place_of[network.incidence.indices]] = True
-
-    def rank(place: int) -> tuple[bool, int, int]:
-        return bool(is_kept[place]) or len(around[place]) > 2, len(around[place]), place
-
-    waiting, order = sorted(map(rank, range(size))), {}
-    while waiting:
-        *_, place = entry = heapq.heappop(waiting)
-        if place not in order and entry == rank(place):
-            order[place] = True
-            for other in around[place]:
-                around[other] = (around[other] | around[place]) - {other, place}
-                heapq.heappush(waiting, rank(other))
-    return np.array(list(order))

@@ -11,6 +11,7 @@ from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints, Records
 from pp_netsafe.grid.model import MAX_SWEEPS, is_settled, note_step
 from pp_netsafe.grid.nodal.columns import LARGEST, RATIO, REAL
 from pp_netsafe.grid.nodal.equations import Sums
+from pp_netsafe.grid.nodal.ports import port_inputs
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import (
     Lanes,
@@ -42,21 +43,6 @@ class Buffers(NamedTuple):
     progress: Records
     work: Records  # the workspace of `Equations`
     tile: Records  # of results
-
-
-@inlined
-def port_inputs(port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
-    """Return a port's inputs, from its power and its outputs."""
-    if port.vm > 0:
-        along = root(port.vm * port.vm - x * x)
-        return (p - x * y) / along, (0 - x * x) / (along + port.vm)
-    square = x * x + y * y
-    if port.zip[0] or port.zip[1] or port.zip[2] or port.zip[3]:
-        vm = root(square)
-        p = p * (1 + port.zip[0] * (vm - 1) + port.zip[1] * (square - 1))
-        q = q * (1 + port.zip[2] * (vm - 1) + port.zip[3] * (square - 1))
-    scale = port.scale / square
-    return (p * x + q * y) * scale, (p * y - q * x) * scale
 
 
 @kernel

@@ -258,8 +258,8 @@ def enclose(solver: "SweepSolver", buffers: MarginBuffers, effort: int) -> None:
 
 
 @kernel
-def turn_frames(solver: "SweepSolver", voltage: Complexes) -> None:
-    """Let later sweeps start from `voltage`, and turn the frames to it."""
+def turn_frames(solver: "SweepSolver", voltage: Complexes) -> bool:
+    """Let later sweeps start from `voltage`, and turn the frames to it. That mends no lost proof."""
     frames = solver.centre[1]
     for index in range(len(frames)):
         value = voltage[index] if solver.nodes[index].parent >= 0 else solver.centre[2, index]
@@ -272,6 +272,7 @@ def turn_frames(solver: "SweepSolver", voltage: Complexes) -> None:
         real, imag = distflow.plus(0.0, 0.0, step.factor, source.real, source.imag)
         step.direct = abs(target.real * real + target.imag * imag)
         step.crossed = abs(target.real * imag - target.imag * real)
+    return False
 
 
 @kernel

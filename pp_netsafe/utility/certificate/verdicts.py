@@ -12,12 +12,13 @@ import numpy as np
 from pp_netsafe.common.arrays import Complexes, Ints, Records
 from pp_netsafe.grid import MarginBuffers, MarginSolver, find_margins, mean_voltage, set_centre
 from pp_netsafe.simd.compiled import kernel
-from pp_netsafe.simd.lanes import smaller
+from pp_netsafe.simd.lanes import count, load, smaller
 from pp_netsafe.utility.flexibility import Flexibility, add_flexible_power, set_sizes
 from pp_netsafe.utility.sampling import DrawBuffers, Scenarios, draw_loads
 
 # The least margin in pu, the sum of the violations, and the limit that has the least margin.
 VERDICT = np.dtype([("margin", "f8"), ("violation", "f8"), ("limit", "i4"), ("is_open", "?")], True)
+_MOST_CENTRES = 4  # that a block is tried about. Only a heavily loaded feeder needs a second.
 
 
 class Worker(NamedTuple):
@@ -46,12 +47,15 @@ def judge(
     for begin in range(0, len(numbers), len(result.margin)):
         draw_loads(scenarios, draws, numbers, begin, block, spread)
         add_flexible_power(flexibility, its_buffers, scenarios.words, draws, block, spread)
-        find_margins(solver, buffers, effort)
+        for _ in range(_MOST_CENTRES):
+            find_margins(solver, buffers, effort)
+            if begin or not recentres:
+                break
+            mean_voltage(solver, buffers, voltage)
+            if not set_centre(solver, voltage) or not count(load(result.margin) <= -1):
+                break
         for lane in range(smaller(len(result.margin), len(numbers) - begin)):
             verdict, margin = out[numbers[begin + lane]], result.margin[lane]
             verdict.margin, verdict.violation = margin, result.violation[lane]
             verdict.limit = result.limit[lane]
             verdict.is_open = -result.recoverable[lane] < margin < 0
-        if recentres and begin == 0:
-            mean_voltage(solver, buffers, voltage)
-            set_centre(solver, voltage)

@@ -1,0 +1,118 @@
+"""The state about which the proof is linearised, and the Jacobian's factors there. Compiled.
+
+The centre only decides how tight a proof is. It is a vector of three parts, each with a value for
+every port: the outputs that iterations start from, and the outputs and the power at which the
+slopes G are taken.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pp_netsafe.common.arrays import Complexes, Floats, Ints, Records
+from pp_netsafe.grid.model import MarginBuffers
+from pp_netsafe.grid.nodal.factors import Factors, eliminate
+from pp_netsafe.grid.nodal.ports import generator_slope, load_slope
+from pp_netsafe.simd.compiled import inlined, kernel
+from pp_netsafe.simd.lanes import Lanes, count, larger, load, total, where
+
+if TYPE_CHECKING:
+    from pp_netsafe.grid.nodal.solver import NodalSolver
+
+# A port's slope G adds −left·G·right to the entry at `position`.
+STAMP = np.dtype(
+    [("port", "i4"), ("position", "i4"), ("left", "f8", (2, 2)), ("right", "f8", (2, 2))]
+)
+_STALE_PU = 0.01  # by which a voltage may move before the Jacobian is factorised again
+_NEARLY_SETTLED_PU = 0.03  # the last step of an iteration that may still give the centre
+
+
+class Jacobian(NamedTuple):
+    """What turns the ports' slopes into factors, and where in the walk those go."""
+
+    factors: Factors
+    reduced: Floats  # the values that the factors start from
+    first_place: int  # of the core
+    stamps: Records  # of STAMP
+    entries: Ints  # (the core's entries, 2) the position of each in the factors, and in the walk
+
+
+@inlined
+def _set_slopes(solver: "NodalSolver") -> None:
+    ports, size = solver.ports, len(solver.ports)
+    for index in range(size):
+        port, at, power = ports[index], solver.centre[size + index], solver.centre[2 * size + index]
+        if port.vm > 0:
+            per_along = 1 / math.sqrt(port.vm * port.vm - at.real * at.real)
+            found = generator_slope(port, power.real, at.real, at.imag, per_along)
+        else:
+            found = load_slope(port, power.real, power.imag, at.real, at.imag, 1 / abs(at))
+        slope = solver.walk.terms[solver.slopes[index]]
+        slope.xx, slope.xy, slope.yx, slope.yy = found
+
+
+@kernel
+def _factorise(solver: "NodalSolver") -> None:
+    factors, reduced, first_place, stamps, entries = solver.jacobian
+    values, terms = factors.values, solver.walk.terms
+    _set_slopes(solver)
+    for index in range(len(entries)):
+        at = entries[index, 0]
+        for part in range(4):
+            values[at, part >> 1, part & 1] = reduced[at, part >> 1, part & 1]
+    for index in range(len(stamps)):
+        stamp = stamps[index]
+        slope, left, right = terms[solver.slopes[stamp.port]], stamp.left, stamp.right
+        for column in range(2):
+            x = slope.xx * right[0, column] + slope.xy * right[1, column]
+            y = slope.yx * right[0, column] + slope.yy * right[1, column]
+            for row in range(2):
+                values[stamp.position, row, column] -= left[row, 0] * x + left[row, 1] * y
+    eliminate(factors, first_place, len(factors.fronts))
+    for index in range(len(entries)):
+        at, term = entries[index, 0], terms[entries[index, 1]]
+        term.xx, term.xy = values[at, 0, 0], values[at, 0, 1]
+        term.yx, term.yy = values[at, 1, 0], values[at, 1, 1]
+
+
+@kernel
+def move_centre(solver: "NodalSolver", centre: Complexes) -> bool:
+    """Let later proofs work about `centre`. Return whether that took new factors."""
+    is_new = False
+    for index in range(len(centre)):
+        is_new |= index >= len(solver.ports) and solver.centre[index] != centre[index]
+        solver.centre[index] = centre[index]
+    if is_new:
+        _factorise(solver)
+    return is_new
+
+
+@inlined
+def _mean(chosen: Lanes, x: Lanes, y: Lanes) -> complex:
+    share = 1 / count(chosen)
+    return complex(total(where(chosen, x, 0)) * share, total(where(chosen, y, 0)) * share)
+
+
+@kernel
+def find_centre(solver: "NodalSolver", buffers: MarginBuffers, centre: Complexes) -> None:
+    """Move `centre` to the mean of the block last solved, or to no load if that has collapsed.
+
+    Only lanes whose steps were still shrinking count. Those have not passed the nose of the curve,
+    beyond which the slopes would lead to the solution of low voltage.
+    """
+    ports, size, (progress, _, boxes) = solver.ports, len(solver.ports), buffers.progress
+    step = load(progress.step)
+    chosen, moved = (step < _NEARLY_SETTLED_PU) & (step <= load(progress.previous)), 0.0
+    if not count(chosen):
+        for index in range(len(centre)):
+            centre[index] = solver.idle_voltage[index]
+        return
+    for index in range(size):
+        centre[index] = ports[index].idle + _mean(chosen, load(boxes[index].x), load(boxes[index].y))
+        change = centre[index] - centre[size + index]
+        moved = larger(abs(change.real) if ports[index].vm > 0 else abs(change), moved)
+    for index in range(size * (moved > _STALE_PU)):
+        given = buffers.block[ports[index].input]
+        centre[size + index] = centre[index]
+        centre[2 * size + index] = _mean(chosen, load(given.p), load(given.q))

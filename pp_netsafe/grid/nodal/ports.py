@@ -1,0 +1,130 @@
+"""How a port's inputs w follow its power and its outputs y, and how far they can stray. Compiled.
+
+A load draws w = (p − jq)·g(|y|)·y, times the port's scale. Constant power has g = 1/|y|², and a ZIP
+load a g for each of p and q. The proof takes a fixed slope G out of this, which goes into the net's
+factors. What is left, w − G·(y − y_idle), then hardly depends on y.
+"""
+
+import numpy as np
+
+from pp_netsafe.common.arrays import Records
+from pp_netsafe.simd.compiled import inlined
+from pp_netsafe.simd.lanes import Lanes, load, magnitude, root, where
+
+Pair = tuple[Lanes, Lanes]
+Slope = tuple[Lanes, Lanes, Lanes, Lanes]  # of the inputs to the outputs: xx, xy, yx and yy
+# `scale` turns power into current, and `vm` is above 0 at a generator. `start` is a first guess at
+# the outputs, and `idle` their value with no load.
+PORT = np.dtype(
+    [
+        ("input", "i4"), ("scale", "f8"), ("vm", "f8"), ("zip", "f8", (4,)), ("start", "c16"),
+        ("idle", "c16"),
+    ],
+    align=True,
+)  # fmt: skip
+
+
+@inlined
+def _is_zip(port: Records) -> bool:
+    return port.zip[0] != 0 or port.zip[1] != 0 or port.zip[2] != 0 or port.zip[3] != 0
+
+
+@inlined
+def port_inputs(port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes) -> Pair:
+    """Return a port's inputs, from its power and its outputs."""
+    if port.vm > 0:
+        along = root(port.vm * port.vm - x * x)
+        return (p - x * y) / along, (0 - x * x) / (along + port.vm)
+    square = x * x + y * y
+    if _is_zip(port):
+        vm = root(square)
+        p = p * (1 + port.zip[0] * (vm - 1) + port.zip[1] * (square - 1))
+        q = q * (1 + port.zip[2] * (vm - 1) + port.zip[3] * (square - 1))
+    scale = port.scale / square
+    return (p * x + q * y) * scale, (p * y - q * x) * scale
+
+
+@inlined
+def _per_power(
+    current: float, impedance: float, x: Lanes, y: Lanes, per_vm: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return g, and the slopes of g·y: xx, xy and yy. They are symmetric."""
+    of_power, of_current = (1 - current - impedance) * per_vm * per_vm, current * per_vm
+    g, bend = of_power + of_current + impedance, (2 * of_power + of_current) * per_vm * per_vm
+    return g, g - bend * x * x, 0 - bend * x * y, g - bend * y * y
+
+
+@inlined
+def load_slope(
+    port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes, per_vm: Lanes
+) -> Slope:
+    """Return the slopes of a load's inputs, where 1/|y| is `per_vm`."""
+    _, p_xx, p_xy, p_yy = _per_power(port.zip[0], port.zip[1], x, y, per_vm)
+    _, q_xx, q_xy, q_yy = _per_power(port.zip[2], port.zip[3], x, y, per_vm)
+    p, q = p * port.scale, q * port.scale
+    return p * p_xx + q * q_xy, p * p_xy + q * q_yy, p * p_xy - q * q_xx, p * p_yy - q * q_xy
+
+
+@inlined
+def _per_power_range(
+    current: float, impedance: float, at: Pair, by: Pair, per_vm: Lanes, bends: Pair
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the most that each part of g·y can be, and how far it can leave its tangent."""
+    g, xx, xy, yy = _per_power(current, impedance, at[0], at[1], per_vm)
+    rest = abs(1 - current - impedance) * bends[0] + abs(current) * bends[1]
+    most_x = magnitude(g * at[0]) + magnitude(xx) * by[0] + magnitude(xy) * by[1] + rest
+    most_y = magnitude(g * at[1]) + magnitude(xy) * by[0] + magnitude(yy) * by[1] + rest
+    return most_x, most_y, rest
+
+
+@inlined
+def load_widths(
+    port: Records, slope: Records, given: Records, half: Records, at: Pair, by: Pair
+) -> Pair:
+    """Return how far w − G·y can move, with y within `by` of `at`, and the power in its range.
+
+    Three things move it: the power, a slope at this power and voltage that is not G, and the bend
+    of the curve. The result is NaN if the box reaches the voltage 0.
+    """
+    p, q, half_p, half_q = load(given.p), load(given.q), load(half.p), load(half.q)
+    vm, square = root(at[0] * at[0] + at[1] * at[1]), by[0] * by[0] + by[1] * by[1]
+    per_vm, least = 1 / vm, vm - root(square)
+    per_least = where(least > 0, 1 / least, np.nan)
+    # The remainders of the Taylor series of y/|y|², and of y/|y|.
+    bends = square * per_vm * per_vm * per_least, square * per_least * per_least
+    p_x, p_y, p_rest = _per_power_range(port.zip[0], port.zip[1], at, by, per_vm, bends)
+    q_x, q_y, q_rest = p_x, p_y, p_rest
+    if _is_zip(port):
+        q_x, q_y, q_rest = _per_power_range(port.zip[2], port.zip[3], at, by, per_vm, bends)
+    rest = magnitude(p) * p_rest + magnitude(q) * q_rest
+    xx, xy, yx, yy = load_slope(port, p, q, at[0], at[1], per_vm)
+    x = magnitude(xx - slope.xx) * by[0] + magnitude(xy - slope.xy) * by[1]
+    y = magnitude(yx - slope.yx) * by[0] + magnitude(yy - slope.yy) * by[1]
+    x += (half_p * p_x + half_q * q_y + rest) * port.scale
+    y += (half_p * p_y + half_q * q_x + rest) * port.scale
+    return x, y
+
+
+@inlined
+def generator_slope(port: Records, p: Lanes, x: Lanes, y: Lanes, per_along: Lanes) -> Slope:
+    """Return the slopes of a generator's inputs, where 1/Vx is `per_along`."""
+    turn = 0 - x * per_along
+    return (p * x - port.vm * port.vm * y) * per_along * per_along * per_along, turn, turn, 0 * x
+
+
+@inlined
+def generator_widths(
+    port: Records, slope: Records, p: Lanes, half_p: Lanes, at: Pair, by: Pair
+) -> Pair:
+    """Do `load_widths` for a generator. The result is NaN if the box reaches a right angle."""
+    square, most = port.vm * port.vm, magnitude(at[0]) + by[0]
+    per_along, per_least = 1 / root(square - at[0] * at[0]), 1 / root(square - most * most)
+    cube = per_least * per_least * per_least
+    # The most that each of `generator_slope` can change within the box.
+    of_cube, of_turn = 3 * most * by[0] * cube * per_least * per_least, square * by[0] * cube
+    of_xx = magnitude(p) * (by[0] * cube + most * of_cube)
+    of_xx += square * (by[1] * cube + magnitude(at[1]) * of_cube)
+    xx, xy, yx, _ = generator_slope(port, p, at[0], at[1], per_along)
+    x = (magnitude(xx - slope.xx) + 0.5 * of_xx) * by[0] + half_p * per_least
+    x += (magnitude(xy - slope.xy) + 0.5 * of_turn) * by[1]
+    return x, (magnitude(yx - slope.yx) + 0.5 * of_turn) * by[0]
