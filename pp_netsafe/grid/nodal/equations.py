@@ -75,7 +75,7 @@ class Equations:
         ports["input"], ports["scale"] = np.arange(len(ports)), network.n_phases
         ports["vm"], ports["zip"] = network.held_vm_pu, network.zip_shares
         if voltage is None:
-            voltage = _factorised(system).solve(network.drive.sum(axis=1))
+            voltage = factorised(system).solve(network.drive.sum(axis=1))
         at_ports = network.incidence @ voltage
         frame = np.exp(1j * np.angle(at_ports))
         ports["start"] = abs(at_ports)
@@ -109,14 +109,14 @@ class Equations:
     def factors(self) -> linalg.SuperLU:
         """The factors of A, with its rows and columns in `order`."""
         ordered = self.matrix[self.order][:, self.order]
-        return _factorised(ordered, permc_spec="NATURAL", diag_pivot_thresh=0.01)
+        return factorised(ordered, permc_spec="NATURAL", diag_pivot_thresh=0.01)
 
     @cached_property
     def idle(self) -> Floats:
         """x where all inputs are 0."""
         if not self.ports["vm"].any():
             return self.voltage.view(float)
-        return _factorised(self.matrix).solve(self.given[:, [-1]].toarray().ravel())
+        return factorised(self.matrix).solve(self.given[:, [-1]].toarray().ravel())
 
     @property
     def first_x(self) -> int:
@@ -167,7 +167,8 @@ class Equations:
         return Sums.of(matrix, in_turn[is_needed]), Sums.of(matrix, in_turn[~is_needed])
 
 
-def _factorised(matrix: sparse.sparray, **options: object) -> linalg.SuperLU:
+def factorised(matrix: sparse.sparray, **options: object) -> linalg.SuperLU:
+    """Return the LU factors of a matrix of the net, or raise if it has none."""
     try:
         return linalg.splu(sparse.csc_array(matrix), **options)
     except RuntimeError:

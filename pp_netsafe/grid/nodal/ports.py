@@ -45,7 +45,7 @@ def port_inputs(port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes) -> Pair:
 
 
 @inlined
-def _per_power(
+def per_power(
     current: float, impedance: float, x: Lanes, y: Lanes, per_vm: Lanes
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return g, and the slopes of g·y: xx, xy and yy. They are symmetric."""
@@ -59,8 +59,8 @@ def load_slope(
     port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes, per_vm: Lanes
 ) -> Slope:
     """Return the slopes of a load's inputs, where 1/|y| is `per_vm`."""
-    _, p_xx, p_xy, p_yy = _per_power(port.zip[0], port.zip[1], x, y, per_vm)
-    _, q_xx, q_xy, q_yy = _per_power(port.zip[2], port.zip[3], x, y, per_vm)
+    _, p_xx, p_xy, p_yy = per_power(port.zip[0], port.zip[1], x, y, per_vm)
+    _, q_xx, q_xy, q_yy = per_power(port.zip[2], port.zip[3], x, y, per_vm)
     p, q = p * port.scale, q * port.scale
     return p * p_xx + q * q_xy, p * p_xy + q * q_yy, p * p_xy - q * q_xx, p * p_yy - q * q_xy
 
@@ -70,7 +70,7 @@ def _per_power_range(
     current: float, impedance: float, at: Pair, by: Pair, per_vm: Lanes, bends: Pair
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Return the most that each part of g·y can be, and how far it can leave its tangent."""
-    g, xx, xy, yy = _per_power(current, impedance, at[0], at[1], per_vm)
+    g, xx, xy, yy = per_power(current, impedance, at[0], at[1], per_vm)
     rest = abs(1 - current - impedance) * bends[0] + abs(current) * bends[1]
     most_x = magnitude(g * at[0]) + magnitude(xx) * by[0] + magnitude(xy) * by[1] + rest
     most_y = magnitude(g * at[1]) + magnitude(xy) * by[0] + magnitude(yy) * by[1] + rest

@@ -1,7 +1,6 @@
 """What sensors read on a net that the nodal solver solves. See `base` for units and signs.
 
-A sensor is a sum of *terms*, one for each phase that it sees. Slopes are finite differences, as a
-batch of flows costs little beside the table that a bound on such a net needs.
+A sensor is a sum of *terms*, one for each phase that it sees.
 """
 
 import numpy as np
@@ -13,10 +12,8 @@ from pp_netsafe.common.arrays import Complexes, Floats
 from pp_netsafe.errors import InputError, listed
 from pp_netsafe.grid import model
 from pp_netsafe.grid.model import injections
-from pp_netsafe.grid.nodal import Network, solve_voltages
+from pp_netsafe.grid.nodal import Network, input_slopes, solve_voltages
 from pp_netsafe.grid.sensing.base import OperatingPoint, Sensors
-
-_NUDGE = 1e-4  # of the mean power at a port, and of a source's voltage
 
 
 class NodalSensors(Sensors):
@@ -82,19 +79,22 @@ class NodalSensors(Sensors):
         self._forms = sparse.csr_array(sparse.vstack(forms))
         self._zip = np.vstack([network.zip_shares, np.zeros(4)])[ports[self._sensor, 0]]
 
-    def _values(self, inputs: Complexes, phasors: Complexes, own: Complexes) -> Floats:
-        """Return (flows, sensors) values, from the phasors and the terms' own power at 1 pu."""
-        kind, fed = self.kind[self._sensor], self._fed_ports
-        voltage, current, at_fed = np.split(phasors, [len(kind), 2 * len(kind)], axis=1)
+    def _seen(self, inputs: Complexes, phasors: Complexes) -> tuple[Complexes, Complexes]:
+        """Return the voltage and the current that each term sees."""
+        size, fed = len(self._sensor), self._fed_ports
+        voltage, current, at_fed = np.split(phasors, [size, 2 * size])
         p, q = _factors(self.grid.zip_shares[fed], abs(at_fed))
-        drawn = p * inputs[:, fed].real + 1j * q * inputs[:, fed].imag
-        with np.errstate(invalid="ignore"):  # a flow that diverged is NaN
-            current = current + np.conj(self.grid.n_phases * drawn / at_fed) @ self._feeds
+        drawn = p * inputs[fed].real + 1j * q * inputs[fed].imag
+        return voltage, current + np.conj(self.grid.n_phases * drawn / at_fed) @ self._feeds
+
+    def _values(self, inputs: Complexes, phasors: Complexes, own: Complexes) -> Floats:
+        """Return the sensors' values, from the phasors and the terms' own power at 1 pu."""
+        kind, (voltage, current) = self.kind[self._sensor], self._seen(inputs, phasors)
         p, q = _factors(self._zip, abs(voltage))
         power = voltage * current.conj() / self.grid.n_phases + p * own.real + 1j * q * own.imag
         sizes = np.where(kind == "v", abs(voltage), abs(current) * self.ka_per_pu[self._sensor])
         terms = np.select([kind == "p", kind == "q"], [power.real, power.imag], sizes)
-        return np.add.reduceat(terms, np.unique(self._sensor, return_index=True)[1], axis=1)
+        return np.add.reduceat(terms, np.unique(self._sensor, return_index=True)[1])
 
     def read(self, by_terminal: Complexes, shift: Floats) -> OperatingPoint | None:
         network = self.grid
@@ -104,29 +104,34 @@ class NodalSensors(Sensors):
         if not np.isfinite(phasors).all():
             return None
         own = by_terminal[self._term_terminal] * self._sees_own
-        values = np.where(self.node >= 0, self._values(inputs[None], phasors, own)[0], np.nan)
+        values = np.where(self.node >= 0, self._values(inputs, phasors[0], own), np.nan)
         return OperatingPoint(inputs, phasors[0], values, own)
 
     def slopes(self, point: OperatingPoint) -> tuple[Complexes, Floats]:
-        network, wide = self.grid, ~self.is_local
-        size, sources = network.n_inputs, network.source_inputs
-        ports = np.arange(size - len(sources))
-        # A source moves both ways: between two stiff ones, the square of its shift counts.
-        nudged = np.concatenate([ports, ports, sources, sources])
-        step = _NUDGE * max(abs(point.power[ports]).mean() if len(ports) else 0, 0.01)
-        nudge = np.repeat([step, 1j * step, _NUDGE, -_NUDGE], [len(ports)] * 2 + [len(sources)] * 2)
-        inputs = np.tile(point.power, (len(nudged) + 1, 1))
-        inputs[1 + np.arange(len(nudged)), nudged] += nudge
-        values = self._values(inputs, solve_voltages(network, inputs, self._forms), point.own)
-        found = np.nan_to_num((values[1:] - values[0]).T / abs(nudge))
-        by_input = np.zeros((len(found), size + 1), complex)
-        by_input[:, ports] = found[:, : len(ports)] + 1j * found[:, len(ports) : 2 * len(ports)]
+        network, wide, n_terms = self.grid, ~self.is_local, len(self._sensor)
+        kind, (voltage, current) = self.kind[self._sensor], self._seen(point.power, point.phasors)
+        # A term changes by Re(of_voltage·dV + of_current·dI).
+        vm, part = abs(voltage), np.select([kind == "p", kind == "q"], [1, -1j], 0)
+        rise = [self._zip[:, i] + 2 * self._zip[:, i + 1] * vm for i in (0, 2)]
+        of_vm = (kind == "v") + (part * (rise[0] * point.own.real + 1j * rise[1] * point.own.imag)).real
+        of_voltage = part * current.conj() / network.n_phases + of_vm * np.exp(-1j * np.angle(voltage))
+        of_current = np.conj(part * voltage) / network.n_phases
+        of_current += (kind == "i") * self.ka_per_pu[self._sensor] * np.exp(-1j * np.angle(current))
+        at = self._sensor, np.arange(n_terms)
+        of_voltage, of_current = (
+            sparse.csr_array((one, at), (len(wide), n_terms))[wide] for one in (of_voltage, of_current)
+        )
+        forms = of_voltage @ self._forms[:n_terms] + of_current @ self._forms[n_terms : 2 * n_terms]
+        of_fed = sparse.csr_array(of_current @ self._feeds.T)
+        of_ports = of_fed @ sparse.eye_array(len(network.held_vm_pu), format="csr")[self._fed_ports]
+        by_port, by_shift = input_slopes(network, point.power, forms, of_ports)
+        by_input = np.pad(by_port, ((0, 0), (0, network.n_inputs + 1 - by_port.shape[1])))
         by_terminal = by_input[:, network.input_of_terminal]
         p, q = _factors(self._zip, abs(point.phasors[: len(self._sensor)]))
         by_own = np.where(self.kind[self._sensor] == "q", 1j * q, p) * self._sees_own
-        by_terminal[self._sensor, self._term_terminal] += by_own
-        up, down = np.split(found[wide, 2 * len(ports) :], 2, axis=1)
-        return by_terminal[wide], (up - down) / 2
+        row, is_wide = (np.cumsum(wide) - 1)[self._sensor], wide[self._sensor]
+        by_terminal[row[is_wide], self._term_terminal[is_wide]] += by_own[is_wide]
+        return by_terminal, by_shift
 
 
 def _factors(shares: Floats, vm: Floats) -> list[Floats]:
