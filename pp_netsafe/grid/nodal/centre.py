@@ -13,7 +13,7 @@ import numpy as np
 from pp_netsafe.common.arrays import Complexes, Floats, Ints, Records
 from pp_netsafe.grid.model import MarginBuffers
 from pp_netsafe.grid.nodal.factors import Factors, eliminate
-from pp_netsafe.grid.nodal.ports import generator_slope, load_slope
+from pp_netsafe.grid.nodal.ports import Slope, generator_slope, load_slope
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import Lanes, count, larger, load, total, where
 
@@ -35,7 +35,14 @@ class Jacobian(NamedTuple):
     reduced: Floats  # the values that the factors start from
     first_place: int  # of the core
     stamps: Records  # of STAMP
-    entries: Ints  # (the core's entries, 2) the position of each in the factors, and in the walk
+    entries: Ints  # (the core's entries, 2) the position of each in the factors, and in the walk or -1
+
+
+@inlined
+def _set_term(solver: "NodalSolver", at: int, values: Slope) -> None:
+    term, size = solver.walk.terms[at], solver.sizes.terms[at]
+    term.xx, term.xy, term.yx, term.yy = values
+    size.xx, size.xy, size.yx, size.yy = abs(term.xx), abs(term.xy), abs(term.yx), abs(term.yy)
 
 
 @inlined
@@ -48,8 +55,7 @@ def _set_slopes(solver: "NodalSolver") -> None:
             found = generator_slope(port, power.real, at.real, at.imag, per_along)
         else:
             found = load_slope(port, power.real, power.imag, at.real, at.imag, 1 / abs(at))
-        slope = solver.walk.terms[solver.slopes[index]]
-        slope.xx, slope.xy, slope.yx, slope.yy = found
+        _set_term(solver, solver.slopes[index], found)
 
 
 @kernel
@@ -71,9 +77,9 @@ def _factorise(solver: "NodalSolver") -> None:
                 values[stamp.position, row, column] -= left[row, 0] * x + left[row, 1] * y
     eliminate(factors, first_place, len(factors.fronts))
     for index in range(len(entries)):
-        at, term = entries[index, 0], terms[entries[index, 1]]
-        term.xx, term.xy = values[at, 0, 0], values[at, 0, 1]
-        term.yx, term.yy = values[at, 1, 0], values[at, 1, 1]
+        at, own = entries[index, 1], values[entries[index, 0]]
+        if at >= 0:
+            _set_term(solver, at, (own[0, 0], own[0, 1], own[1, 0], own[1, 1]))
 
 
 @kernel
@@ -101,7 +107,8 @@ def find_centre(solver: "NodalSolver", buffers: MarginBuffers, centre: Complexes
     Only lanes whose steps were still shrinking count. Those have not passed the nose of the curve,
     beyond which the slopes would lead to the solution of low voltage.
     """
-    ports, size, (progress, _, boxes) = solver.ports, len(solver.ports), buffers.progress
+    ports, size = solver.ports, len(solver.ports)
+    progress, boxes = buffers.progress.steps, buffers.progress.box_middles
     step = load(progress.step)
     chosen, moved = (step < _NEARLY_SETTLED_PU) & (step <= load(progress.previous)), 0.0
     if not count(chosen):

@@ -24,14 +24,14 @@ from pp_netsafe.grid.nodal.reduction import Reduction, without_noise
 # is a sum too, `high` is a share of that phasor's size. The numbers are those of the two limits.
 CHECK = np.dtype(
     [
-        ("row", "i4"), ("base", "i4"), ("idle", "c16"), ("idle_base", "c16"), ("low", "f8"),
+        ("row", "u4"), ("base", "i4"), ("idle", "c16"), ("idle_base", "c16"), ("low", "f8"),
         ("high", "f8"), ("numbers", "i4", (2,)),
     ],
     align=True,
 )  # fmt: skip
 # The checks from `first` to `stop`. Their margins are at most `gap` below the first one's, and the
 # sum `row` of the workspace's sizes more.
-GROUP = np.dtype([("first", "i4"), ("stop", "i4"), ("row", "i4"), ("gap", "f8")], align=True)
+GROUP = np.dtype([("first", "u4"), ("stop", "u4"), ("row", "u4"), ("gap", "f8")], align=True)
 # The range of a source's shift, and the numbers of the limits at its ends.
 SOURCE = np.dtype([("shift", "f8", (2,)), ("numbers", "i4", (2,))], align=True)
 _NO_LIMIT = 10.0
@@ -110,7 +110,7 @@ def _groups(checks: Records, is_first: np.ndarray, local: sparse.csr_array) -> t
     gap = np.maximum(others["low"] - firsts["low"], 0) + 2 * np.maximum(firsts["high"] - others["high"], 0)
 
     def of(row: Ints) -> sparse.csr_array:
-        return local[(2 * row.clip(0)[:, None] + [0, 1]).ravel()]
+        return local[(2 * row.astype(int).clip(0)[:, None] + [0, 1]).ravel()]
 
     def by_column(difference: sparse.csr_array) -> sparse.csr_array:
         return (difference[::2].power(2) + difference[1::2].power(2)).sqrt()
@@ -179,7 +179,7 @@ def _phasors(
 
     checks = np.zeros(np.count_nonzero(wanted), CHECK)
     checks["row"] = np.arange(len(checks))
-    checks["base"] = np.where((is_ratio & ~is_base)[wanted], checks["row"] + 1, -1)
+    checks["base"] = np.where((is_ratio & ~is_base)[wanted], np.arange(len(checks)) + 1, -1)
     checks["low"], checks["high"] = np.nan_to_num(low[wanted], nan=-1.0), high[wanted]
     ends = np.column_stack([np.full(len(kind), model.UNDER_VOLTAGE), kind])
     checks["numbers"] = (model.N_KINDS * column[:, None] + ends)[wanted]

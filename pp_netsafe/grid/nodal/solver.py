@@ -20,7 +20,7 @@ from pp_netsafe.grid.nodal.equations import reached
 from pp_netsafe.grid.nodal.factors import by_pairs
 from pp_netsafe.grid.nodal.network import Network
 from pp_netsafe.grid.nodal.reduction import Reduction, without_noise
-from pp_netsafe.grid.nodal.walk import ROW_FIELDS, Walk
+from pp_netsafe.grid.nodal.walk import Walk
 from pp_netsafe.simd.compiled import lane_floats, single_precision
 
 
@@ -30,8 +30,7 @@ class NodalSolver(NamedTuple):
     ports: Records  # of ports.PORT: those that can carry power
     slopes: Ints  # (ports,) the term of the walk that is each one's G
     walk: Walk
-    to_ports: Ints  # the rows of the walk's first part, in turn
-    to_checks: Ints  # those of the second
+    sizes: Walk  # for the radii
     checks: Records  # these three as in `checks.Checks`
     groups: Records
     sources: Records
@@ -41,7 +40,7 @@ class NodalSolver(NamedTuple):
     rounding: float  # of one operation
     blur: float  # of the longest chain of sums, as a share of the inputs' sizes
     n_inputs: int
-    first_output: int  # among the workspace's rows
+    first_output: int  # the row at which the ports' outputs begin. They end the walk's first part.
     n_rows: int
 
     find_margins = staticmethod(enclosure.enclose)  # type: ignore[misc]
@@ -51,13 +50,13 @@ class NodalSolver(NamedTuple):
     def new_buffers(self) -> MarginBuffers:
         is_single, n_ports = self.walk.terms["xx"].dtype == np.float32, len(self.ports)
         found = model.margin_buffers(self.n_inputs, self.n_inputs, is_single=is_single)
-        sizes = self.n_rows + n_ports, n_ports
-        rows, boxes = (lane_floats(size, *ROW_FIELDS, is_single=is_single) for size in sizes)
-        return found._replace(progress=enclosure.Work(found.progress, rows, boxes))
+        sizes = *[self.n_rows] * 2, *[n_ports] * 3
+        rows = (lane_floats(size, "x", "y", is_single=is_single) for size in sizes)
+        return found._replace(progress=enclosure.Work(found.progress, *rows))
 
 
 class _Rows(NamedTuple):
-    """Where each kind of row begins in the workspace, after the ports' inputs and the shifts."""
+    """Where each kind of row begins before they are put in turn, after the ports' inputs and the shifts."""
 
     outputs: int  # y
     gathered: int  # z of the Jacobian's factors
@@ -82,26 +81,26 @@ def nodal_solvers(
     checks, groups, sources, sums = lay_out_checks(network, core, idle, low, high)
     n_given, n_core = len(used) + len(sources), len(core.rank_of_pair)
     at = _Rows(*np.cumsum([n_given, len(used), n_core, n_given, n_core, n_core, n_core]).tolist())
-    checks["row"] += at.stop
-    checks["base"] += at.stop * (checks["base"] >= 0)
-    groups["row"] += at.stop
-
-    walk, entries, slopes = _lay_out_walk(core, at, sums)
-    to_ports, to_checks = _in_turn(walk, at)
+    walk, entries, slopes, row_of = _lay_out_walk(core, at, sums)
+    n_rows = int(row_of[at.stop])
+    checks["row"] += n_rows
+    checks["base"] += n_rows * (checks["base"] >= 0)
+    groups["row"] += n_rows
     no_slope = ports["start"] * (ports["vm"] == 0)  # with no power, G is 0 at these outputs
     idle_centre = np.concatenate([ports["start"], no_slope, np.zeros(len(used))])
     jacobian = centre.Jacobian(core.factors, core.reduced, core.first_place, _stamps(core), entries)
-    depth = _depth(core, walk, at)
+    depth = _depth(core, np.append(np.diff(walk.first).astype(int), 0)[row_of], at)
 
     def solver(rounding: float, *records: Records) -> NodalSolver:
         ports, terms, *limits = records
         own = jacobian._replace(factors=core.factors._replace(
             values=core.factors.values.copy(), scratch=core.factors.scratch.copy()
         ))  # fmt: skip
+        own_walk = Walk(walk.first, terms)
         return NodalSolver._make([
-            ports, slopes, Walk(walk.first, terms), to_ports, to_checks, *limits, own,
+            ports, slopes, own_walk, own_walk.sizes(), *limits, own,
             idle_centre.copy(), idle_centre, rounding, depth * rounding, network.n_inputs,
-            at.outputs, at.stop,
+            int(row_of[at.outputs]) if len(used) else n_given, n_rows,
         ])  # fmt: skip
 
     records = ports, walk.terms, checks, groups, sources
@@ -109,8 +108,8 @@ def nodal_solvers(
     return solver(2.0**-23, *single), solver(2.0**-46, *records)
 
 
-def _lay_out_walk(core: Reduction, at: _Rows, sums: sparse.csr_array) -> tuple[Walk, Ints, Ints]:
-    """Return the walk with no load, `Jacobian.entries`, and `NodalSolver.slopes`."""
+def _lay_out_walk(core: Reduction, at: _Rows, sums: sparse.csr_array) -> tuple[Walk, Ints, Ints, Ints]:
+    """Return the walk with no load, `Jacobian.entries`, `NodalSolver.slopes`, and each row's turn."""
     parts = [
         (at.gathered, 0, core.given),
         (at.outputs, at.voltages, core.outputs),
@@ -133,23 +132,37 @@ def _lay_out_walk(core: Reduction, at: _Rows, sums: sparse.csr_array) -> tuple[W
     source = pattern.column[entry] - first + np.where(side > 0, at.voltages, at.gathered)
     terms.append((row, source, core.factors.values[entry]))
     terms.append((at.currents + port, at.outputs + port, np.zeros((len(port), 2, 2))))
-    walk, position = Walk.of(*map(np.concatenate, zip(*terms, strict=True)), at.stop + sums.shape[0] // 2)
-    of_entries, of_slopes = np.split(position[len(position) - len(entry) - len(port) :], [len(entry)])
-    return walk, np.column_stack([entry, of_entries]), of_slopes.astype(np.uint32)
+    row, source, values = map(np.concatenate, zip(*terms, strict=True))
+    row_of = _turns(row, source, at, at.stop + sums.shape[0] // 2)
+    is_kept = (row_of[row] >= 0) & (row_of[source] >= 0)
+    row, n_sums = row_of[row], int(row_of.max())
+    position = np.full(len(row), -1)
+    walk, position[is_kept] = Walk.of(row[is_kept], row_of[source[is_kept]], values[is_kept], n_sums)
+    of_entries, of_slopes = np.split(position[len(row) - len(entry) - len(port) :], [len(entry)])
+    return walk, np.column_stack([entry, of_entries]), of_slopes.astype(np.uint32), row_of
 
 
-def _in_turn(walk: Walk, at: _Rows) -> tuple[Ints, Ints]:
-    """Return the rows of the walk's two parts, without those that nothing reads."""
-    size, core = len(walk.first) - 1, np.arange(at.flows - at.voltages)
-    reads = sparse.csr_array((np.ones(len(walk.terms)), walk.terms["source"], walk.first), (size, size))
-    outputs = np.arange(at.outputs, at.gathered)
-    is_read = reached(reads, np.concatenate([[0], outputs, np.arange(at.stop, size)]))
-    parts = (
-        np.concatenate([at.gathered + core, at.voltages + core[::-1], outputs]),
-        np.concatenate([np.arange(at.currents, at.voltages), at.flows + core, at.components + core[::-1]]),
-    )
-    to_ports, to_checks = (rows[is_read[rows]].astype(np.uint32) for rows in parts)
-    return to_ports, to_checks
+def _turns(row: Ints, source: Ints, at: _Rows, n_sums: int) -> Ints:
+    """Return the position of each sum in the walk, or -1 if it is always 0 or nothing reads it.
+
+    There is one more for the end. The first part has only what the ports' outputs need.
+    """
+    reads = sparse.csr_array((np.ones(len(row)), (row, source)), (n_sums + 1, n_sums + 1))
+    given, outputs = np.arange(at.outputs), np.arange(at.outputs, at.gathered)
+    currents, ends = np.arange(at.currents, at.voltages), np.arange(at.stop, n_sums + 1)
+    is_live = reached(reads.T, given)
+    is_first = reached(reads, np.append(outputs, 0)) & is_live
+    is_second = reached(reads, ends) & is_live & ~is_first
+    core = np.arange(at.flows - at.voltages)
+    jacobian = np.concatenate([at.gathered + core, at.voltages + core[::-1]])
+    admittance = np.concatenate([at.flows + core, at.components + core[::-1]])
+    in_turn = np.concatenate([
+        given, jacobian[is_first[jacobian]], outputs, jacobian[is_second[jacobian]], currents,
+        admittance[is_second[admittance]], ends,
+    ])  # fmt: skip
+    found = np.full(n_sums + 1, -1)
+    found[in_turn] = np.arange(len(in_turn))
+    return found
 
 
 def _stamps(core: Reduction) -> Records:
@@ -164,12 +177,11 @@ def _stamps(core: Reduction) -> Records:
     return stamps
 
 
-def _depth(core: Reduction, walk: Walk, at: _Rows) -> int:
+def _depth(core: Reduction, n_terms: Ints, at: _Rows) -> int:
     """Return at least half the number of roundings between an input and any sum that it enters."""
-    n_terms, place = np.diff(walk.first).astype(int), core.rank_of_pair
     there_and_back = n_terms[at.gathered : at.currents] + n_terms[at.voltages : at.flows] + 4
     own = np.zeros(len(core.pattern.fronts), int)
-    np.maximum.at(own, place, there_and_back)
+    np.maximum.at(own, core.rank_of_pair, there_and_back)
     above, later = own.tolist(), core.order.later
     first, others = later.indptr.tolist(), later.indices.tolist()
     for index in range(len(above) - 1, core.first_place - 1, -1):
