@@ -35,7 +35,9 @@ class Jacobian(NamedTuple):
     reduced: Floats  # the values that the factors start from
     first_place: int  # of the core
     stamps: Records  # of STAMP
-    entries: Ints  # (the core's entries, 2) the position of each in the factors, and in the walk or -1
+    entries: (
+        Ints  # (the core's entries, 2) the position of each in the factors, and in the walk or -1
+    )
 
 
 @inlined
@@ -116,7 +118,9 @@ def find_centre(solver: "NodalSolver", buffers: MarginBuffers, centre: Complexes
             centre[index] = solver.idle_voltage[index]
         return
     for index in range(size):
-        centre[index] = ports[index].idle + _mean(chosen, load(boxes[index].x), load(boxes[index].y))
+        centre[index] = ports[index].idle + _mean(
+            chosen, load(boxes[index].x), load(boxes[index].y)
+        )
         change = centre[index] - centre[size + index]
         moved = larger(abs(change.real) if ports[index].vm > 0 else abs(change), moved)
     for index in range(size * (moved > _STALE_PU)):

@@ -62,7 +62,9 @@ def lay_out_checks(
     frame = np.exp(-1j * np.angle(np.where(is_voltage, idle, idle_voltage[main_node])))
     checks["idle"] = idle * frame
     checks["idle_base"] = checks["idle"][checks["base"]] * (checks["base"] >= 0)
-    of_x = without_noise(in_reals(sparse.diags_array(frame) @ forms) @ core.voltages, _NEGLIGIBLE_PU)
+    of_x = without_noise(
+        in_reals(sparse.diags_array(frame) @ forms) @ core.voltages, _NEGLIGIBLE_PU
+    )
 
     # Each phasor is also put in terms of the current at the first place that it depends on.
     entries, place_of = sparse.coo_array(of_x), np.repeat(core.rank_of_pair, 2)
@@ -81,7 +83,9 @@ def lay_out_checks(
 
     # A group begins with its most loaded branch, or with the voltage that is quickest to read.
     n_terms = np.diff(of_x.indptr)[::2]
-    order = np.lexsort([np.where(kind == model.OVERLOAD, -_dots(of_z, of_z), n_terms), phase, kind, place])
+    order = np.lexsort(
+        [np.where(kind == model.OVERLOAD, -_dots(of_z, of_z), n_terms), phase, kind, place]
+    )
     order = order[~np.isin(order, checks["base"])]
     keys = np.column_stack([phase, kind, place])[order]
     checks = checks[order]
@@ -100,14 +104,18 @@ def _dots(one: sparse.csr_array, other: sparse.csr_array) -> Floats:
     return (one * other).sum(axis=1).reshape(-1, 2).sum(axis=1)
 
 
-def _groups(checks: Records, is_first: np.ndarray, local: sparse.csr_array) -> tuple[Records, sparse.csr_array]:
+def _groups(
+    checks: Records, is_first: np.ndarray, local: sparse.csr_array
+) -> tuple[Records, sparse.csr_array]:
     """Return the groups, and for each the sum that bounds how far its margins can differ."""
     groups, group = np.zeros(np.count_nonzero(is_first), GROUP), np.cumsum(is_first) - 1
     groups["first"] = np.flatnonzero(is_first)
     groups["stop"] = np.append(groups["first"][1:], len(checks))
     group, others = group[~is_first], checks[~is_first]
     firsts = checks[groups["first"][group]]
-    gap = np.maximum(others["low"] - firsts["low"], 0) + 2 * np.maximum(firsts["high"] - others["high"], 0)
+    gap = np.maximum(others["low"] - firsts["low"], 0) + 2 * np.maximum(
+        firsts["high"] - others["high"], 0
+    )
 
     def of(row: Ints) -> sparse.csr_array:
         return local[(2 * row.astype(int).clip(0)[:, None] + [0, 1]).ravel()]

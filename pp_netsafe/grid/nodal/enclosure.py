@@ -78,7 +78,11 @@ def _to_ports(solver: "NodalSolver", walk: Walk, rows: Records) -> None:
 
 @kernel
 def _start_from(solver: "NodalSolver", buffers: MarginBuffers, start: Complexes) -> None:
-    ports, work, first_source = solver.ports, buffers.progress, solver.n_inputs - len(solver.sources)
+    ports, work, first_source = (
+        solver.ports,
+        buffers.progress,
+        solver.n_inputs - len(solver.sources),
+    )
     for index in range(len(ports)):
         change = start[index] - ports[index].idle
         _put(work.middles[solver.first_output + index], change.real, change.imag)
@@ -133,8 +137,15 @@ def _widen(solver: "NodalSolver", buffers: MarginBuffers) -> None:
     ports, work = solver.ports, buffers.progress
     for index in range(len(ports)):
         port, given = ports[index], buffers.block[ports[index].input]
-        slope, size = solver.walk.terms[solver.slopes[index]], solver.sizes.terms[solver.slopes[index]]
-        (x, y), by, half = _pair(work.box_middles[index]), _pair(work.box_radii[index]), buffers.spread[port.input]
+        slope, size = (
+            solver.walk.terms[solver.slopes[index]],
+            solver.sizes.terms[solver.slopes[index]],
+        )
+        (x, y), by, half = (
+            _pair(work.box_middles[index]),
+            _pair(work.box_radii[index]),
+            buffers.spread[port.input],
+        )
         at, (of_x, of_y) = (x + port.idle.real, y + port.idle.imag), _pair(work.middles[index])
         of_x = magnitude(of_x) + 2 * (size.xx * magnitude(x) + size.xy * magnitude(y))
         of_y = magnitude(of_y) + 2 * (size.yx * magnitude(x) + size.yy * magnitude(y))
@@ -189,7 +200,9 @@ def _find_box(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> Lan
 def _parts(solver: "NodalSolver", work: Work, row: int, idle: complex) -> tuple[Pair, Pair]:
     """Return the sizes of a phasor's two parts, and their radii."""
     x, y = summed(solver.walk, row, work.middles)
-    return (magnitude(x + idle.real), magnitude(y + idle.imag)), summed(solver.sizes, row, work.radii)
+    return (magnitude(x + idle.real), magnitude(y + idle.imag)), summed(
+        solver.sizes, row, work.radii
+    )
 
 
 @inlined
@@ -254,7 +267,9 @@ def _measure(solver: "NodalSolver", work: Work, fails: Lanes, effort: int) -> Wo
             is_done = (margin >= _slack(solver, work, group)) | (fails > 0)
             if effort == ROUGH:  # a lane that has failed need not know by how much
                 is_done |= worst[0] < 0
-            for index in range(group.first + 1, group.stop * (count(is_done) < len(work.steps.step))):
+            for index in range(
+                group.first + 1, group.stop * (count(is_done) < len(work.steps.step))
+            ):
                 margin, limit = _margin(solver, work, solver.checks[index])
                 worst = _noted(worst, margin, limit)
     return worst

@@ -55,9 +55,7 @@ def per_power(
 
 
 @inlined
-def load_slope(
-    port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes, per_vm: Lanes
-) -> Slope:
+def load_slope(port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes, per_vm: Lanes) -> Slope:
     """Return the slopes of a load's inputs, where 1/|y| is `per_vm`."""
     _, p_xx, p_xy, p_yy = per_power(port.zip[0], port.zip[1], x, y, per_vm)
     _, q_xx, q_xy, q_yy = per_power(port.zip[2], port.zip[3], x, y, per_vm)

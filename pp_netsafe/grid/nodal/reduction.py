@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
+from pp_netsafe.errors import InputError
 from pp_netsafe.grid.nodal.equations import SINGULAR, Equations, in_reals
 from pp_netsafe.grid.nodal.factors import Pattern, eliminate
 from pp_netsafe.grid.nodal.network import Network
 from pp_netsafe.grid.nodal.order import elimination_order
-from pp_netsafe.errors import InputError
 
 _NOISE = 1e-13  # of the largest entry in a row
 

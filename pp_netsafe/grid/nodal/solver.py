@@ -108,7 +108,9 @@ def nodal_solvers(
     return solver(2.0**-23, *single), solver(2.0**-46, *records)
 
 
-def _lay_out_walk(core: Reduction, at: _Rows, sums: sparse.csr_array) -> tuple[Walk, Ints, Ints, Ints]:
+def _lay_out_walk(
+    core: Reduction, at: _Rows, sums: sparse.csr_array
+) -> tuple[Walk, Ints, Ints, Ints]:
     """Return the walk with no load, `Jacobian.entries`, `NodalSolver.slopes`, and each row's turn."""
     parts = [
         (at.gathered, 0, core.given),
@@ -137,7 +139,9 @@ def _lay_out_walk(core: Reduction, at: _Rows, sums: sparse.csr_array) -> tuple[W
     is_kept = (row_of[row] >= 0) & (row_of[source] >= 0)
     row, n_sums = row_of[row], int(row_of.max())
     position = np.full(len(row), -1)
-    walk, position[is_kept] = Walk.of(row[is_kept], row_of[source[is_kept]], values[is_kept], n_sums)
+    walk, position[is_kept] = Walk.of(
+        row[is_kept], row_of[source[is_kept]], values[is_kept], n_sums
+    )
     of_entries, of_slopes = np.split(position[len(row) - len(entry) - len(port) :], [len(entry)])
     return walk, np.column_stack([entry, of_entries]), of_slopes.astype(np.uint32), row_of
 
@@ -173,7 +177,9 @@ def _stamps(core: Reduction) -> Records:
     other = first[one] + np.arange(len(one)) - np.searchsorted(one, one)
     stamps = np.zeros(len(one), centre.STAMP)
     stamps["port"], stamps["left"], stamps["right"] = port[one], left[one], right[other]
-    stamps["position"] = core.pattern.find(row[one] + core.first_pair, column[other] + core.first_pair)
+    stamps["position"] = core.pattern.find(
+        row[one] + core.first_pair, column[other] + core.first_pair
+    )
     return stamps
 
 

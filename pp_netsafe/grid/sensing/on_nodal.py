@@ -113,13 +113,18 @@ class NodalSensors(Sensors):
         # A term changes by Re(of_voltage·dV + of_current·dI).
         vm, part = abs(voltage), np.select([kind == "p", kind == "q"], [1, -1j], 0)
         rise = [self._zip[:, i] + 2 * self._zip[:, i + 1] * vm for i in (0, 2)]
-        of_vm = (kind == "v") + (part * (rise[0] * point.own.real + 1j * rise[1] * point.own.imag)).real
-        of_voltage = part * current.conj() / network.n_phases + of_vm * np.exp(-1j * np.angle(voltage))
+        of_vm = (kind == "v") + (
+            part * (rise[0] * point.own.real + 1j * rise[1] * point.own.imag)
+        ).real
+        of_voltage = part * current.conj() / network.n_phases + of_vm * np.exp(
+            -1j * np.angle(voltage)
+        )
         of_current = np.conj(part * voltage) / network.n_phases
         of_current += (kind == "i") * self.ka_per_pu[self._sensor] * np.exp(-1j * np.angle(current))
         at = self._sensor, np.arange(n_terms)
         of_voltage, of_current = (
-            sparse.csr_array((one, at), (len(wide), n_terms))[wide] for one in (of_voltage, of_current)
+            sparse.csr_array((one, at), (len(wide), n_terms))[wide]
+            for one in (of_voltage, of_current)
         )
         forms = of_voltage @ self._forms[:n_terms] + of_current @ self._forms[n_terms : 2 * n_terms]
         of_fed = sparse.csr_array(of_current @ self._feeds.T)

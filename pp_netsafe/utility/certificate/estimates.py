@@ -32,6 +32,7 @@ class Estimates:
         self.ledger, self.n_solved, self._is_thorough = ledger, 0, False
         self._looseness = _LEAST_LOOSENESS
         self.slope = 1.0  # in pu per tick
+        self.excess = 1.0  # scenarios that a long stretch leaves unproven, for each unsafe one
         self.deviation = 0.0  # the margins' standard deviation between scenarios, in pu
         # Each scenario's latest stretch, low and high, and its margin there, or 0 if it has none.
         self._latest = np.zeros((ledger.n_scenarios, 3))
@@ -54,6 +55,13 @@ class Estimates:
         if margins.min() < 0 and self.switch_to_double_precision(ledger.top, n_first):
             ledger.solve(numbers, position, position, THOROUGH)
         return margins
+
+    def measure_excess(self, n_first: int, position: int) -> None:
+        """Set `excess`, from those of the first scenarios that are unproven up to `position`."""
+        ledger, numbers = self.ledger, np.flatnonzero(self.ledger.safe_to[:n_first] < position)
+        ledger.solve(numbers, position, position, self._effort(numbers))
+        n_unsafe = np.count_nonzero(ledger.verdicts["margin"][numbers] < 0)
+        self.excess = (len(numbers) + 1) / (n_unsafe + 1)
 
     def try_stretch(self, n_first: int, high: int, *, retry_all: bool = False) -> None:
         """Have those of the first scenarios solved up to `high` that are unproven and may pass."""

@@ -13,6 +13,9 @@ SCOUT_EVERY = 12
 # the aim and the most. Too short a stretch costs a second pass through the whole sample, and too
 # long a one only a part of a pass, so the aim is well past the walk's end.
 _SHORT, _BEYOND, _FAR = 1.5, 2.3, 3.2
+# Those shares suit a proof with the usual `excess`. A looser one, as on three phases, would stop short
+# of the end pass after pass, so it aims further, but leaves at most this share of the sample unproven.
+_USUAL_EXCESS, _MOST_UNPROVEN = 1.3, 0.2
 _MOST_LOOKS = 10  # ends a search that does not settle
 
 
@@ -50,9 +53,17 @@ def scout(estimates: Estimates, guess: int) -> int:
     n_scouts, n_allowed = ledger.n_scenarios // SCOUT_EVERY, (ledger.allowed + 1) / SCOUT_EVERY
     if n_allowed < 3:  # so few failures are mostly chance
         return guess
+    is_measured = False
     for look in range(_MOST_LOOKS):
         estimates.try_stretch(n_scouts, guess, retry_all=True)
-        ratio = (ledger.n_unproven(guess, n_scouts) + 0.5) / n_allowed
+        n_unproven = ledger.n_unproven(guess, n_scouts)
+        if not is_measured and n_unproven > _SHORT * n_allowed:
+            estimates.measure_excess(n_scouts, guess)
+            most_aimed, is_measured = _MOST_UNPROVEN * n_scouts / _BEYOND, True
+            n_allowed = max(
+                min(n_allowed * estimates.excess / _USUAL_EXCESS, most_aimed), n_allowed
+            )
+        ratio = (n_unproven + 0.5) / n_allowed
         is_far = ratio >= _FAR
         if _SHORT < ratio < _FAR or guess == (low if is_far else ledger.top):
             break

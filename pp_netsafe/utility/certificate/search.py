@@ -14,9 +14,10 @@ from pp_netsafe.utility.certificate.ledger import Ledger
 # Where the risk stays near its limit, only short stretches pass. To bound the time, the walk then
 # ends after so many of them, or after it has solved the sample so many times over.
 _MOST_STRETCHES, _MOST_PASSES = 400, 24
-# The quick test saves a tenth of the work where one end binds, half of that by trying more than
-# one stretch. It aims so many widths short of the guessed end, where hardly a scenario fails.
-_QUICK_STRETCHES, _QUICK_GAP = 6, 2.5
+# The quick test saves a tenth of the work where one end binds. It aims so many widths short of the
+# guessed end, where hardly a scenario fails, and ends when only short stretches pass.
+# Where the proof's `excess` shows it to be loose, going on in fine stretches saves a tenth more.
+_QUICK_STRETCHES, _QUICK_GAP, _COARSE, _FINE, _LOOSE = 12, 2.5, 2.0, 0.125, 2.0
 # One pass for two walks saves 6 % of their work, if it proves at least half of so many on trial.
 _TRIAL = 64
 
@@ -26,30 +27,32 @@ class Walk:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._estimates = ledger, Estimates(ledger)
-        guess = guess_end(self._estimates)
-        if guess < ledger.top and 4 * ledger.n_quick < ledger.n_scenarios:  # else it saves little
-            slope = self._estimates.slope  # its long stretches would teach too flat a one
-            self._quick_test(guess - round(_QUICK_GAP * self._estimates.width) - 1)
-            self._estimates.slope = slope
-        self._guess = scout(self._estimates, guess)
+        estimates, guess = self._estimates, guess_end(self._estimates)
+        has_quick_test = 4 * ledger.n_quick < ledger.n_scenarios  # else it saves little
+        if has_quick_test and guess < ledger.top:
+            self._quick_test(guess - round(_QUICK_GAP * estimates.width) - 1, _COARSE)
+        self._guess = scout(estimates, guess)
+        if has_quick_test and estimates.excess > _LOOSE:
+            self._quick_test(self._guess - 1, _FINE)
+            self._guess = scout(estimates, self._guess)
 
-    def _quick_test(self, goal: int) -> None:
-        """Pass what the first few scenarios all pass, up to `goal` or not far short of it.
+    def _quick_test(self, goal: int, shortest: float) -> None:
+        """Pass what the first few scenarios all pass, in stretches of at least `shortest` widths.
 
         A proof over a long stretch is less sharp, so this leaves the whole sample a short one.
         """
-        ledger, estimates, high = self._ledger, self._estimates, goal
+        ledger, estimates = self._ledger, self._estimates
+        step, slope, least = goal - ledger.front, estimates.slope, shortest * estimates.width
         for _ in range(_QUICK_STRETCHES):
-            if high <= ledger.front:
-                return
-            estimates.try_stretch(ledger.n_quick, high)
-            if (has_passed := ledger.passes_quick_test(high)) and high == goal:
-                return
-            aim = estimates.reach(ledger.n_quick, 0) - round(estimates.width)
-            if not has_passed:
-                high = max(min(aim, high - 1), (ledger.front + high) // 2)
-            elif (high := min(aim, goal)) - ledger.front < 2 * estimates.width:
-                return
+            if (high := min(ledger.front + step, goal)) <= ledger.front:
+                break
+            estimates.try_stretch(ledger.n_quick, high, retry_all=True)
+            has_passed = ledger.passes_quick_test(high)
+            aim = estimates.reach(ledger.n_quick, 0) - ledger.front - round(estimates.width)
+            step = max(aim if has_passed else min(aim, step - 1), step // 2)
+            if min(step, goal - ledger.front) < least:
+                break
+        estimates.slope = slope  # these stretches would teach too flat a one
 
     def share_first_pass(self, other: "Walk") -> None:
         """Prove scenarios safe between the guessed ends of this walk and the opposite one."""
