@@ -88,21 +88,12 @@ class CaseOptions:
                 "--replay adds the fleets to the meters' load, so the meters must not include "
                 "them. Take them out of the file, and drop --history-has-fleets."
             )
-        if self.replay and replace(self, sgen_level=None).describes_load:
+        if self.replay and (self.history or self._shapes_load):
             raise InputError(
                 "--replay gives both the load and, from its earlier days, the utility's model. "
                 "Drop --history and the other load options."
             )
-        fitted = self.history and replace(
-            self,
-            history=None,
-            history_has_fleets=False,
-            sgen_level=None,
-            net_meters=None,
-            sgen_profile=None,
-            sgen_forecast=None,
-        )
-        if fitted and fitted.describes_load:
+        if self.history and self._shapes_load:
             raise InputError("--history gives the whole load model. Drop the other load options.")
         if not (self.history or self.replay) and any(
             value is not None for value in (self.net_meters, self.sgen_profile, self.sgen_forecast)
@@ -154,9 +145,13 @@ class CaseOptions:
     @property
     def describes_load(self) -> bool:
         """Whether any option says what the uncontrolled load is."""
-        levels = (self.load_level, self.sgen_level, self.history, self.profiles_day)
+        return self._shapes_load or self.sgen_level is not None or self.history is not None
+
+    @property
+    def _shapes_load(self) -> bool:
+        """Whether an option says what meters would: the level of the load, or its spread."""
         spread = (self.load_std, self.correlation, self.persistence)
-        return any(value is not None for value in (*levels, *spread))
+        return any(value is not None for value in (self.load_level, self.profiles_day, *spread))
 
 
 @dataclass(frozen=True)
