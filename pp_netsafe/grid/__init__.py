@@ -2,9 +2,9 @@
 
 `model` reads the net. `sweep` solves a balanced tree and `nodal` any other net, and `choice` picks
 between them. `feeder` offers batch flows; `results` and `results_3ph` write one flow into
-pandapower's tables, which `comparison` holds against its own. `limits` lays the limits over the
-net, and `identity` keeps them on their elements through a reindexing. `sensing` says what sensors
-read. The imports below are what it offers.
+pandapower's tables, which `comparison` holds against its own, or against the `reference` that
+OpenDSS left. `limits` lays the limits over the net, and `identity` keeps them on their elements
+through a reindexing. `sensing` says what sensors read. The imports below are what it offers.
 """
 
 from pp_netsafe.grid.choice import grid_of
@@ -14,6 +14,8 @@ from pp_netsafe.grid.identity import PinnedLimits, by_element
 from pp_netsafe.grid.limits import Limits, NetLimits, warn_if_unbalanced
 from pp_netsafe.grid.model import (
     CONNECTIONS,
+    EARTH,
+    ENDS,
     MODELLED,
     POWER_TABLES,
     RATED_TABLES,
@@ -21,10 +23,13 @@ from pp_netsafe.grid.model import (
     SHARP,
     THOROUGH,
     UNMODELLED,
+    ZIP_COLUMNS,
     Grid,
     MarginBuffers,
     MarginSolver,
     MissingSequenceDataError,
+    Primitive,
+    connections,
     find_margins,
     in_service,
     mean_voltage,
@@ -39,6 +44,7 @@ from pp_netsafe.grid.model import (
     shunt_power,
     sum_at,
 )
+from pp_netsafe.grid.reference import keep_reference
 from pp_netsafe.grid.results import NotConvergedError, run_distflow
 from pp_netsafe.grid.results_3ph import run_distflow_3ph
 from pp_netsafe.grid.sensing import (

@@ -3,10 +3,13 @@
 import hashlib
 from collections import OrderedDict
 
+import numpy as np
 from pandapower import pandapowerNet
 
+from pp_netsafe.errors import InputError
 from pp_netsafe.grid import model, nodal, sweep
 from pp_netsafe.grid.model import Grid
+from pp_netsafe.messages import PRIMITIVE, is_from_opendss
 
 # The columns that a grid depends on. None stands for all but the _LABELS.
 _COLUMNS: dict[str, tuple[str, ...] | None] = {
@@ -33,15 +36,30 @@ def grid_of(net: pandapowerNet, three_phase: bool = False) -> Grid:
     solver.
     """
     model.refuse_unsupported(net)
-    key = _fingerprint(net, three_phase)
-    grid = _recent.pop(key, None) or _build(net, three_phase)
+    terminals = None
+    if is_from_opendss(net):
+        refuse_balanced(not three_phase)
+        terminals = model.read_terminals(net)
+    key = _fingerprint(net, three_phase, terminals)
+    grid = _recent.pop(key, None) or _build(net, three_phase, terminals)
     _recent[key] = grid
     if len(_recent) > 8:
         _recent.popitem(last=False)
     return grid
 
 
-def _build(net: pandapowerNet, three_phase: bool) -> Grid:
+def refuse_balanced(is_wanted: bool) -> None:
+    """Raise if a balanced flow `is_wanted` of a net from OpenDSS."""
+    if is_wanted:
+        raise InputError(
+            "This net was read from OpenDSS, and has no balanced model. Use run_distflow_3ph or "
+            "Feeder.solve_3ph for its flows, and leave out three_phase=False."
+        )
+
+
+def _build(net: pandapowerNet, three_phase: bool, terminals: model.Terminals | None) -> Grid:
+    if terminals:
+        return nodal.build_from_conductors(net, model.Layout.read(net), terminals)
     if three_phase:
         model.sequences.refuse_on_three_phases(net)
     layout = model.Layout.read(net)
@@ -51,7 +69,7 @@ def _build(net: pandapowerNet, three_phase: bool) -> Grid:
     return nodal.build_network(net, layout, three_phase)
 
 
-def _fingerprint(net: pandapowerNet, three_phase: bool) -> bytes:
+def _fingerprint(net: pandapowerNet, three_phase: bool, terminals: model.Terminals | None) -> bytes:
     digest = hashlib.blake2b(repr((net.f_hz, three_phase and net.sn_mva)).encode())
     for table, wanted in (_ON_THREE_PHASES if three_phase else _COLUMNS).items():
         frame = net.get(table)
@@ -65,8 +83,12 @@ def _fingerprint(net: pandapowerNet, three_phase: bool) -> bytes:
         ):
             if name == "xn_ohm" and not model.optional(net, table, name, 0.0).any():
                 continue  # runpp_3ph adds this column of zeros
+            if name == PRIMITIVE:  # long texts, whose hashes Python keeps
+                cells = np.array([hash(cell) for cell in cells.tolist() if isinstance(cell, str)])
             is_plain = cells.dtype != object
             digest.update(cells.tobytes() if is_plain else repr(cells.tolist()).encode())
     for values in model.spline_values(net).values():  # a spline can be edited in place
+        digest.update(values.tobytes())
+    for values in (*terminals, model.optional(net, "bus", "neutral")) if terminals else ():
         digest.update(values.tobytes())
     return digest.digest()

@@ -1,4 +1,4 @@
-"""The comparison of our flows with pandapower's."""
+"""The comparison of our flows with pandapower's, or with OpenDSS's."""
 
 import copy
 from dataclasses import dataclass
@@ -8,9 +8,11 @@ import pandapower as pp
 from pandapower import pandapowerNet
 
 from pp_netsafe.grid import model
-from pp_netsafe.grid.choice import grid_of
+from pp_netsafe.grid.choice import grid_of, refuse_balanced
+from pp_netsafe.grid.reference import reference_errors
 from pp_netsafe.grid.results import NotConvergedError, run_distflow
 from pp_netsafe.grid.results_3ph import run_distflow_3ph
+from pp_netsafe.messages import is_from_opendss
 
 # In words: the table, and a pattern for the columns whose 0 takes it away.
 _OTHERWISE_IN_RUNPP_3PH = {
@@ -37,8 +39,15 @@ def cross_check(net: pandapowerNet, *, three_phase: bool | None = None) -> Cross
     The result has `max_vm_error_pu` and `max_loading_error_percent`. An error is infinite if only
     one of the two leaves a bus unsupplied. `three_phase=None` stands for three phases if a fleet
     is on one phase. What `runpp_3ph` leaves out, such as storage, shows as an error.
+
+    A net from OpenDSS is compared with the flow that OpenDSS found when it was read, and so must
+    not have changed since.
     """
     model.refuse_unsupported(net)
+    if is_from_opendss(net):
+        refuse_balanced(three_phase is False)
+        run_distflow_3ph(ours := copy.deepcopy(net))
+        return CrossCheck(*reference_errors(ours))
     if three_phase is None:
         three_phase = "tcl_id" in net.asymmetric_load and net.asymmetric_load.tcl_id.notna().any()
     ours, theirs = copy.deepcopy(net), copy.deepcopy(net)

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
-from pp_netsafe.errors import InputError
+from pp_netsafe.errors import InputError, rows
 from pp_netsafe.grid import nodal
-from pp_netsafe.grid.choice import grid_of
+from pp_netsafe.grid.choice import grid_of, refuse_balanced
 from pp_netsafe.grid.model import CONNECTIONS, MODELLED, UNMODELLED, Grid, injections, positions
 from pp_netsafe.grid.sweep import Tree, new_batch_buffers, solve_rows
+from pp_netsafe.messages import bus_connections, is_from_opendss
 from pp_netsafe.simd.compiled import WIDE_LANES
 from pp_netsafe.simd.threads import spread
 
@@ -48,7 +49,7 @@ class Feeder:
     """
 
     def __init__(self, net: pandapowerNet) -> None:
-        self._grid = grid = grid_of(net)
+        self._grid = grid = grid_of(net, three_phase=is_from_opendss(net))
         self._fixed = node_power(net, grid, without=["load"])
         self._scaling = injections.scaling(net, "load")
         at = grid.topology.node_of_bus[positions(net, "load")]
@@ -68,6 +69,7 @@ class Feeder:
         still apply. A scenario that holds NaN does not converge. The result has `vm_pu`,
         `line_loading_percent` and `trafo_loading_percent`, a row per scenario, and `converged`.
         """
+        refuse_balanced(self._grid.three_phase)
         p, q = _checked(p_mw, q_mvar, (len(self._at_node),), "one column per row of net.load")
         return solve(self._grid, self._fixed, self._at_node, p, q, self._scaling)
 
@@ -78,20 +80,28 @@ class Feeder:
         phases a, b and c. The result is as that of `solve`, with a last axis for the phases, and
         also has each bus's `unbalance_percent`.
         """
-        grid, fixed, at_input, scale = self._three_phases
+        grid, fixed, at_input, scale, is_absent = self._three_phases
         words = "by row of net.asymmetric_load and by phase"
         p, q = (
             x.reshape(len(x), at_input.size) for x in _checked(p_mw, q_mvar, at_input.shape, words)
         )
+        if any((bad := part[:, is_absent].any(axis=0)).any() for part in (p, q)):
+            index = self._net.asymmetric_load.index[np.unique(np.flatnonzero(is_absent)[bad] // 3)]
+            raise InputError(
+                f"{rows('asymmetric_load', index)}: is given power on a phase that its bus does "
+                "not have. Set that to 0."
+            )
         return solve(grid, fixed, at_input.ravel(), p, q, np.repeat(scale, 3))
 
     @cached_property
-    def _three_phases(self) -> tuple[Grid, Complexes, Ints, Floats]:
+    def _three_phases(self) -> tuple[Grid, Complexes, Ints, Floats, Bools]:
         net, table = self._net, "asymmetric_load"
         grid, scale = grid_of(net, three_phase=True), injections.scaling(net, table)
-        first = len(CONNECTIONS) * positions(net, table) + 3 * injections.is_delta(net, table)
-        at = grid.input_of_terminal[first[:, None] + np.arange(3)]
-        return grid, node_power(net, grid, [table]), np.where(scale[:, None] != 0, at, -1), scale
+        own = 3 * injections.is_delta(net, table)[:, None] + np.arange(3)
+        at = np.take_along_axis(row_inputs(net, grid, table), own, axis=1)
+        exists = np.take_along_axis(bus_connections(net)[positions(net, table)], own, axis=1)
+        at = np.where(scale[:, None] != 0, at, -1)
+        return grid, node_power(net, grid, [table]), at, scale, ~exists.ravel()
 
 
 def _checked(
@@ -117,7 +127,19 @@ def _checked(
 def node_power(net: pandapowerNet, grid: Grid, without: Iterable[str] = ()) -> Complexes:
     """Return the grid's inputs as the net's elements set them, except the tables `without`."""
     by_terminal = injections.power_by_terminal(net, grid.three_phase, without)
-    return injections.sum_at(grid.input_of_terminal, by_terminal, grid.n_inputs)
+    if grid.constant_input_of_terminal is grid.input_of_terminal:
+        return grid.inputs(by_terminal)
+    constant = injections.power_by_terminal(net, grid.three_phase, without, only_constant=True)
+    return grid.inputs(by_terminal, constant)
+
+
+def row_inputs(net: pandapowerNet, grid: Grid, table: str) -> Ints:
+    """Return the input of each of a table's rows on three phases: (rows, CONNECTIONS)."""
+    terminal = len(CONNECTIONS) * positions(net, table)[:, None] + np.arange(len(CONNECTIONS))
+    is_constant = injections.is_constant(net, table)[:, None]
+    return np.where(
+        is_constant, grid.constant_input_of_terminal[terminal], grid.input_of_terminal[terminal]
+    )
 
 
 def solve(

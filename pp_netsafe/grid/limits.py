@@ -167,7 +167,7 @@ class NetLimits:
         for key, (values, limit) in self._values(flow).items():
             is_lower = key[0] == "min_vm_pu"
             if values.ndim == 3:
-                worse = np.minimum if is_lower else np.maximum
+                worse = np.fmin if is_lower else np.fmax
                 values = worse(worse(values[..., 0], values[..., 1]), values[..., 2])
             found[key] = limit - values if is_lower else values - limit
         return found
@@ -185,10 +185,9 @@ class NetLimits:
                 row = int(np.nanargmax(excess[scenario]))
                 values, allowed = self._values(flow)[limit, table]
                 own = np.ravel(values[scenario, row])
-                phase = own.argmin() if limit == "min_vm_pu" else own.argmax()
-                where = f"{table} {self._index[table][row]}" + f" phase {'abc'[phase]}" * (
-                    len(own) > 1
-                )
+                phase = int((np.nanargmin if limit == "min_vm_pu" else np.nanargmax)(own))
+                where = f"{table} {self._index[table][row]}"
+                where += f" phase {self.phase_name(table, row, phase)}" * (len(own) > 1)
                 unit = "pu" if limit.endswith("_pu") else "%"
                 found[limit, table] = (
                     f"{where} is at {own[phase]:.4g} {unit} against "
@@ -196,6 +195,12 @@ class NetLimits:
                     + (f", and {count - 1} more break it" * (count > 1))
                 )
         return found
+
+    def phase_name(self, table: str, row: int, phase: int) -> str:
+        """Return the name of a result's phase. A bus without a neutral has ab, bc and ca."""
+        grid = self._grid
+        is_across = table == "bus" and isinstance(grid, Network) and grid.is_across[row]
+        return model.CONNECTIONS[phase + 3 * is_across]
 
     @cached_property
     def solvers(self) -> tuple[model.MarginSolver, model.MarginSolver]:
@@ -236,9 +241,8 @@ class NetLimits:
         row, phase = divmod(place, n_phases)
         for table, index in self._index.items():
             if row < len(index):
-                return Binding(
-                    limit, table, int(index[row]), "abc"[phase] if n_phases > 1 else None
-                )
+                name = self.phase_name(table, row, phase) if n_phases > 1 else None
+                return Binding(limit, table, int(index[row]), name)
             row -= len(index)
         raise AssertionError(f"no element has the result {place}")
 

@@ -2,8 +2,8 @@
 
 Every reader checks and decodes its file with `files`. Tables are then parsed by the subpackage
 `table`, and given their meaning by `signal`, `ambient`, `devices`, `sensors` or the subpackage
-`meters`. `network` reads pandapower's files, with `net_sheets` for a workbook and the subpackage
-`matpower` for a case. `write` saves a result whole or not at all.
+`meters`. `network` reads pandapower's files, with `net_sheets` for a workbook, and the subpackages
+`matpower` for a case and `opendss` for a script. `write` saves a result whole or not at all.
 """
 
 from pp_netsafe.io.ambient import read_ambient

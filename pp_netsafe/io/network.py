@@ -1,4 +1,4 @@
-"""Read a pandapower net from pandapower's or MATPOWER's files."""
+"""Read a pandapower net from pandapower's, MATPOWER's or OpenDSS's files."""
 
 import io
 import json
@@ -15,7 +15,7 @@ from pandapower.io_utils import from_dict_of_dfs
 from pandapower.toolbox import pp_elements
 
 from pp_netsafe.errors import InputError
-from pp_netsafe.io import files, matpower
+from pp_netsafe.io import files, matpower, opendss
 from pp_netsafe.io.net_sheets import element_table
 
 MAX_BYTES = 250 * files.MB
@@ -25,11 +25,15 @@ _CASE_READERS = {".m": matpower.read_m, ".mat": matpower.read_mat}
 
 
 def read_network(path: files.FilePath) -> pp.pandapowerNet:
-    """Return the net in a pandapower .json or .xlsx file, or a MATPOWER .m or .mat file.
+    """Return the net in a pandapower .json or .xlsx, a MATPOWER .m or .mat, or an OpenDSS master.
 
     MATPOWER's bus n gets the index n − 1, as in pandapower's `from_mpc`, and the net's
     admittances are checked against the case's. A pickle is refused, because loading one runs
     whatever code it holds.
+
+    An OpenDSS master file ends in .dss or .txt, and needs the extra `opendss`. Its net has only the
+    phases that exist, and is solved by `run_distflow_3ph`, but not by `runpp`. A warning names what
+    differs from OpenDSS, and `net.opendss["notes"]` keeps that.
     """
     file = files.existing_file(path, MAX_BYTES)
     suffix = file.suffix.lower()
@@ -38,11 +42,13 @@ def read_network(path: files.FilePath) -> pp.pandapowerNet:
             f"{file} is a pickle, which can run any code when it is loaded. If you trust it, "
             "convert it: pandapower.to_json(pandapower.from_pickle(path), 'net.json')."
         )
+    if suffix in opendss.SUFFIXES:
+        return opendss.read_script(file)
     readers = {".json": _from_json, ".xlsx": _from_excel}
     if suffix not in readers | _CASE_READERS:
         raise InputError(
             f"{file} is not named as a network file. Give pandapower's .json or .xlsx, "
-            "or MATPOWER's .m or .mat."
+            "MATPOWER's .m or .mat, or OpenDSS's .dss."
         )
     with _converter_errors(file):
         case = _CASE_READERS[suffix](file) if suffix in _CASE_READERS else None

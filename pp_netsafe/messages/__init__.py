@@ -15,6 +15,13 @@ from pp_netsafe.messages.fleet_table import (
     is_fleet,
     read_fleets,
 )
+from pp_netsafe.messages.phases import (
+    CONNECTIONS,
+    PRIMITIVE,
+    bus_connections,
+    connection_words,
+    is_from_opendss,
+)
 from pp_netsafe.messages.steps import (
     Account,
     Binding,

@@ -82,7 +82,7 @@ def _ends(net: pandapowerNet, table: str, first: str, second: str) -> Ints:
     return np.column_stack([positions(net, table, first), positions(net, table, second)])
 
 
-def _open_ends(net: pandapowerNet, table: str, bus: Ints) -> Bools:
+def open_ends(net: pandapowerNet, table: str, bus: Ints) -> Bools:
     """Return which ends of the table's branches have an open switch."""
     opened = (net.switch.et.to_numpy() == table[0]) & ~flags(net, "switch", "closed")
     is_open = np.zeros(bus.shape, bool)
@@ -113,7 +113,7 @@ def read_lines(net: pandapowerNet, base_kv: Floats, sequence: str = "") -> Branc
     chain = half @ series((r + 1j * x) * length / parallel / base_ohm) @ half
     rated_ka = optional(net, "line", "max_i_ka") * optional(net, "line", "df") * parallel
     # A line to a bus that is out of service stays charged from its other end.
-    is_open = _open_ends(net, "line", bus) | ~in_service(net, "bus")[bus]
+    is_open = open_ends(net, "line", bus) | ~in_service(net, "bus")[bus]
     rated_pu = rated_ka[:, None] * np.sqrt(3) * base_kv[bus]
     return Branches("line", bus, used, is_open, chain, rated_pu)
 
@@ -149,7 +149,7 @@ def read_trafos(net: pandapowerNet, base_kv: Floats) -> Branches:
         @ series(r + 1j * x - hv_share)
     )
     rated_pu = (sn_mva * parallel * derating)[:, None] * base_kv[bus] / rated_kv
-    return Branches("trafo", bus, used, _open_ends(net, "trafo", bus), chain, rated_pu)
+    return Branches("trafo", bus, used, open_ends(net, "trafo", bus), chain, rated_pu)
 
 
 def trafo_ratios(net: pandapowerNet, base_kv: Floats) -> tuple[Complexes, Floats]:

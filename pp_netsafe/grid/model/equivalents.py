@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import UnsupportedElementError, rows
 from pp_netsafe.grid.model.branches import Branches, read_trafos, refuse_old_taps, series, unrated
 from pp_netsafe.grid.model.characteristics import at_tap
@@ -24,6 +24,7 @@ from pp_netsafe.grid.model.support import (
 )
 
 WINDINGS = ("hv", "mv", "lv")
+_IS_OUTER = np.array([[True, False], [False, True], [False, True]])  # by leg and end
 
 
 def home_buses(net: pandapowerNet) -> Ints:
@@ -92,13 +93,19 @@ def _star(net: pandapowerNet, base_kv: Floats) -> Branches:
     view = {"trafo": table, "bus": pd.DataFrame(index=range(len(all_kv))), "switch": net.switch[:0]}
     found = read_trafos(pandapowerNet(dict(net) | view), all_kv)
 
-    is_outer = np.repeat([[True, False], [False, True], [False, True]], size, axis=0)
-    opened = (net.switch.et.to_numpy() == "t3") & ~flags(net, "switch", "closed")
-    row, at = frame.index.get_indexer(net.switch.element[opened]), positions(net, "switch")[opened]
-    is_open = np.isin(outer * size + np.arange(size), (at * size + row)[row >= 0]).reshape(-1, 1)
     # Only the current at a winding's own terminal counts as its loading.
-    rated_pu = np.where(is_outer, found.rated_pu, np.inf)
-    return replace(found, table="trafo3w", is_open=is_open & is_outer, rated_pu=rated_pu)
+    rated_pu = np.where(np.repeat(_IS_OUTER, size, axis=0), found.rated_pu, np.inf)
+    return replace(found, table="trafo3w", is_open=open_windings(net), rated_pu=rated_pu)
+
+
+def open_windings(net: pandapowerNet) -> Bools:
+    """Return which ends of the three-winding transformers' legs have an open switch."""
+    index, size = net.trafo3w.index, len(net.trafo3w)
+    outer = np.array([positions(net, "trafo3w", f"{side}_bus") for side in WINDINGS])
+    opened = (net.switch.et.to_numpy() == "t3") & ~flags(net, "switch", "closed")
+    row, at = index.get_indexer(net.switch.element[opened]), positions(net, "switch")[opened]
+    is_open = np.isin(outer * size + np.arange(size), (at * size + row)[row >= 0]).reshape(-1, 1)
+    return is_open & np.repeat(_IS_OUTER, size, axis=0)
 
 
 def _taps(net: pandapowerNet, is_hv: np.ndarray) -> dict[str, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
@@ -15,6 +16,7 @@ from pp_netsafe.grid.model.support import (
     refuse_rows,
     required,
 )
+from pp_netsafe.messages import CONNECTIONS, bus_connections, is_fleet, is_from_opendss
 
 POWER_TABLES = (
     "load",
@@ -28,7 +30,7 @@ POWER_TABLES = (
     "xward",
 )
 SHUNT_TABLES = ("shunt", "ward", "xward")
-CONNECTIONS = ("a", "b", "c", "ab", "bc", "ca")  # three to neutral (wye), three across (delta)
+ZIP_COLUMNS = tuple(f"const_{kind}_{part}_percent" for part in "pq" for kind in "iz")
 
 
 def sign(table: str) -> float:
@@ -83,9 +85,38 @@ def shunt_power(net: pandapowerNet, table: str) -> Complexes:
 
 def is_delta(net: pandapowerNet, table: str) -> Bools:
     """Return the rows that are connected between phases. Any other `type` is taken as wye."""
-    if not table.endswith(("load", "sgen")) or "type" not in net[table]:
+    has_type = table.endswith(("load", "sgen")) or (table == "storage" and is_from_opendss(net))
+    if not has_type or "type" not in net[table]:
         return np.zeros(len(net[table]), bool)
     return net[table]["type"].to_numpy(object, na_value="") == "delta"
+
+
+def is_constant(net: pandapowerNet, table: str) -> Bools:
+    """Return the rows that draw constant power on a net from OpenDSS, whatever is beside them."""
+    return is_fleet(net, table) | (not table.endswith("load"))
+
+
+def _stated_connections(net: pandapowerNet, table: str) -> Bools:
+    """Return the CONNECTIONS that a row's `type` allows, and its `phases` if it is from OpenDSS."""
+    has = is_delta(net, table)[:, None] == (np.arange(len(CONNECTIONS)) >= 3)
+    if len(has) and "phases" in net[table] and is_from_opendss(net):
+        code, names = pd.factorize(net[table]["phases"].to_numpy(object))
+        named = [np.isin(CONNECTIONS, str(name).split()) for name in names]
+        own = has & np.array([*named, np.ones(len(CONNECTIONS), bool)])[code]
+        problem = (
+            "phases does not fit its type. Give a, b or c for wye, and ab, bc or ca for delta."
+        )
+        refuse_rows(net, table, ~own.any(axis=1), problem)
+        return own
+    return has
+
+
+def connections(net: pandapowerNet, table: str) -> Bools:
+    """Return the CONNECTIONS that each row has: the wye or the delta ones, as far as they exist."""
+    has = _stated_connections(net, table)
+    if len(has) and is_from_opendss(net):
+        has = (has & bus_connections(net)[positions(net, table)]) | (phase_power(net, table) != 0)
+    return has
 
 
 def phase_power(net: pandapowerNet, table: str) -> Complexes:
@@ -98,13 +129,18 @@ def phase_power(net: pandapowerNet, table: str) -> Complexes:
         )
         by_phase = (p + 1j * q) * scaling(net, table)[:, None]
     else:
-        by_phase = np.outer(set_power(net, table), np.ones(3) / 3)
+        has = _stated_connections(net, table)
+        return set_power(net, table)[:, None] * (has / has.sum(axis=1, keepdims=True))
     delta = is_delta(net, table)[:, None]
     return np.hstack([by_phase * ~delta, by_phase * delta])
 
 
 def power_by_terminal(
-    net: pandapowerNet, three_phase: bool = False, without: Iterable[str] = ()
+    net: pandapowerNet,
+    three_phase: bool = False,
+    without: Iterable[str] = (),
+    *,
+    only_constant: bool = False,
 ) -> Complexes:
     """Return the power drawn at each terminal, except by the tables `without`.
 
@@ -115,6 +151,8 @@ def power_by_terminal(
     for table in POWER_TABLES:
         if table not in without and len(net[table]):
             power = sign(table) * (phase_power if three_phase else set_power)(net, table)
+            if only_constant:
+                power[~is_constant(net, table)] = 0
             terminal = width * positions(net, table)[:, None] + np.arange(width)
             total += sum_at(terminal.ravel(), power.ravel(), len(total))
     return total
@@ -129,12 +167,15 @@ def shunts_by_bus(net: pandapowerNet) -> Complexes:
     return total
 
 
-def zip_shares(net: pandapowerNet) -> Floats:
-    """Return each load's shares of constant current and impedance: (loads, [ip, zp, iq, zq])."""
-    names = [f"const_{kind}_{part}_percent" for part in "pq" for kind in "iz"]
-    used = in_service(net, "load")
+def stated_zip_shares(net: pandapowerNet, table: str) -> Floats:
+    """Return each row's shares of constant current and impedance: (rows, [ip, zp, iq, zq])."""
     # Blank means constant power. Some converters leave these columns so.
-    shares = np.column_stack([optional(net, "load", name, 0.0) for name in names]) / 100
+    return np.column_stack([optional(net, table, name, 0.0) for name in ZIP_COLUMNS]) / 100
+
+
+def zip_shares(net: pandapowerNet) -> Floats:
+    """Return the `stated_zip_shares` of `net.load`, which `runpp` must accept."""
+    shares, used = stated_zip_shares(net, "load"), in_service(net, "load")
     too_much = (shares[:, ::2] + shares[:, 1::2] > 1 + 1e-12).any(axis=1)
     refuse_rows(net, "load", used & too_much, "const_z and const_i exceed 100 %. Lower them.")
     return shares

@@ -6,12 +6,15 @@ from functools import cached_property
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.common.arrays import Complexes, Floats, Ints
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid.model.branches import Branches, read_branches
 from pp_netsafe.grid.model.equivalents import home_buses, read_equivalents
+from pp_netsafe.grid.model.injections import sum_at
+from pp_netsafe.grid.model.primitives import primitive_branches
 from pp_netsafe.grid.model.support import in_service, required
 from pp_netsafe.grid.model.topology import Topology, build_topology
+from pp_netsafe.messages import is_from_opendss
 
 RATED_TABLES = ("line", "trafo", "trafo3w")
 
@@ -33,7 +36,11 @@ class Layout:
             if not net[table].index.is_unique:
                 raise InputError(f"net.{table} has repeated indices. Give each row its own.")
         base_kv = required(net, "bus", "vn_kv", in_service(net, "bus"), positive=True)
-        tables, home = read_branches(net, base_kv) + read_equivalents(net, base_kv), home_buses(net)
+        home = home_buses(net)
+        if is_from_opendss(net):
+            tables = primitive_branches(net, base_kv)
+        else:
+            tables = read_branches(net, base_kv) + read_equivalents(net, base_kv)
         return Layout(
             build_topology(net, tables, base_kv, len(home)),
             {one.table: one for one in tables},
@@ -61,6 +68,19 @@ class Grid(Layout):
     def input_of_terminal(self) -> Ints:
         """The input that each terminal's power adds to, or -1 if it is not supplied."""
         return self.topology.node_of_bus
+
+    @property
+    def constant_input_of_terminal(self) -> Ints:
+        """The input for fleets, generators and batteries, where that is not the loads' own."""
+        return self.input_of_terminal
+
+    def inputs(self, by_terminal: Complexes, constant: Complexes | None = None) -> Complexes:
+        """Return the inputs for the power at each terminal, of which a part is `constant`."""
+        usual, own = self.input_of_terminal, self.constant_input_of_terminal
+        if constant is None or own is usual:
+            return sum_at(usual, by_terminal, self.n_inputs)
+        power = np.append(by_terminal - constant, constant)
+        return sum_at(np.append(usual, own), power, self.n_inputs)
 
     @property
     def n_nodes(self) -> int:

@@ -5,7 +5,8 @@ are numbered so that the external grids come first, and the rest follow depth fi
 relies on. Each of those stands for the branch that feeds it.
 """
 
-from dataclasses import dataclass
+from collections import OrderedDict
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
@@ -47,23 +48,48 @@ class Topology:
     placed: dict[str, Placement]
 
 
+_recent: OrderedDict[tuple[object, ...], Topology] = OrderedDict()
+
+
 def build_topology(
     net: pandapowerNet, tables: list[Branches], base_kv: Floats, n_places: int
 ) -> Topology:
-    """Return the tree that spans all that a source supplies. `n_places` counts inner buses too."""
+    """Return the tree that spans all that a source supplies. `n_places` counts inner buses too.
+
+    It is the same object for as long as the same places are joined, and the sources keep their
+    voltages. A move of a tap thus needs no search of the graph.
+    """
     place_of_bus = np.append(_fuse_buses(net, base_kv), np.arange(len(net.bus), n_places))
     is_live = np.append(in_service(net, "bus"), np.ones(n_places - len(net.bus), bool))
     sources = _sources(net, place_of_bus)
-    graph = nx.MultiGraph()
-    graph.add_edges_from((_SOURCE, place) for place in sources)
-    ends = {}
+    ends, live = {}, {}
     for table in tables:
         loose = n_places + np.cumsum(table.is_open).reshape(-1, 2) - 1
         n_places += int(table.is_open.sum())
         ends[table.table] = np.where(table.is_open, loose, place_of_bus[table.bus])
-        live = table.in_service & (table.is_open | is_live[table.bus]).all(axis=1)
-        pairs = zip(np.flatnonzero(live).tolist(), ends[table.table][live].tolist(), strict=True)
-        graph.add_edges_from((a, b, (table.table, row), {}) for row, (a, b) in pairs)
+        live[table.table] = table.in_service & (table.is_open | is_live[table.bus]).all(axis=1)
+    arrays = [place_of_bus, *ends.values(), *live.values()]
+    arrays += [net[name].index.to_numpy(int) for name in ends]
+    key = (len(net.bus), tuple(sources), tuple(ends), *(one.tobytes() for one in arrays))
+    found = _recent.pop(key, None) or _spanned(net, place_of_bus, n_places, sources, ends, live)
+    if not np.array_equal(source_pu := np.array(list(sources.values())), found.source_pu):
+        found = replace(found, source_pu=source_pu)
+    _recent[key] = found
+    if len(_recent) > 8:
+        _recent.popitem(last=False)
+    return found
+
+
+def _spanned(
+    net: pandapowerNet, place_of_bus: Ints, n_places: int, sources: dict[int, complex],
+    ends: dict[str, Ints], live: dict[str, Bools],
+) -> Topology:  # fmt: skip
+    """Search the graph whose edges are the `live` branches, between the places at their `ends`."""
+    graph = nx.MultiGraph()
+    graph.add_edges_from((_SOURCE, place) for place in sources)
+    for name, used in live.items():
+        pairs = zip(np.flatnonzero(used).tolist(), ends[name][used].tolist(), strict=True)
+        graph.add_edges_from((a, b, (name, row), {}) for row, (a, b) in pairs)
 
     # Breadth first, so that no external grid hangs below another.
     tree = nx.DiGraph(nx.bfs_edges(graph, _SOURCE))

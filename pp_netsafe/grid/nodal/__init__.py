@@ -9,5 +9,6 @@ The imports below are what it offers.
 
 from pp_netsafe.grid.nodal.batch import solve_columns, solve_voltages
 from pp_netsafe.grid.nodal.columns import result_columns
+from pp_netsafe.grid.nodal.conductors import build_from_conductors
 from pp_netsafe.grid.nodal.network import TO_SEQUENCES, Network, build_network
 from pp_netsafe.grid.nodal.solver import nodal_solvers

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pp_netsafe.common.arrays import Complexes, Floats, Records
+from pp_netsafe.common.arrays import Bools, Complexes, Floats, Records
 from pp_netsafe.grid.model import RATED_TABLES, WINDINGS
 from pp_netsafe.grid.nodal.network import TO_SEQUENCES, Network
 
@@ -46,14 +46,12 @@ def result_columns(network: Network) -> Columns:
     """Return the voltages, then the loadings of the RATED_TABLES, each by row and phase.
 
     On three phases each bus's unbalance follows. As in `runpp`, a branch that carries nothing has
-    the loading 0 between supplied buses, and NaN otherwise.
+    the loading 0 between supplied buses, and NaN otherwise. A phase that does not exist is NaN.
     """
     if "columns" in network.cache:
         return network.cache["columns"]
     topology, n_phases = network.topology, network.n_phases
-    voltage = network.voltage_at(topology.node_of_bus)
-    unsupplied = np.where(topology.node_of_bus < 0, np.nan, 0.0)
-    parts = [(voltage, 1, LARGEST, np.repeat(unsupplied, n_phases))]
+    parts = [(network.bus_voltage, 1, LARGEST, np.where(_is_empty(network.bus_voltage), np.nan, 0))]
     for table in RATED_TABLES:
         size = network.sizes[table]
         if table not in network.into:
@@ -68,11 +66,15 @@ def result_columns(network: Network) -> Columns:
         n_legs = len(WINDINGS) if table == "trafo3w" else 1
         order = np.arange(forms.shape[0]).reshape(n_legs, size, 2, n_phases).transpose(1, 3, 0, 2)
         blank = np.repeat(np.fmax.reduce(blank.reshape(n_legs, size)), n_phases)
+        is_absent = _is_empty(network.into[table])[order].all(axis=(2, 3))
+        blank[(is_absent & ~is_absent.all(axis=1, keepdims=True)).ravel()] = np.nan
         parts.append((_without_repeats(forms[order.ravel()]), 2 * n_legs, LARGEST, blank))
     if network.three_phase:
         negative_and_positive = TO_SEQUENCES[[2, 1]] * [[100], [1]]
-        forms = sparse.kron(sparse.eye_array(len(unsupplied)), negative_and_positive) @ voltage
-        parts.append((forms, 2, RATIO, unsupplied))
+        has_three = (network.nodes_at(topology.node_of_bus) >= 0).all(axis=1)
+        voltage = network.voltage_at(np.where(has_three, topology.node_of_bus, -1))
+        forms = sparse.kron(sparse.eye_array(len(has_three)), negative_and_positive) @ voltage
+        parts.append((forms, 2, RATIO, np.where(has_three, 0.0, np.nan)))
     _, width, mode, blanks = zip(*parts, strict=True)
     counts = list(map(len, blanks))
     records = np.zeros(sum(counts), COLUMN)
@@ -81,6 +83,10 @@ def result_columns(network: Network) -> Columns:
     records["mode"], records["blank"] = np.repeat(mode, counts), np.concatenate(blanks)
     found = Columns(records, sparse.csr_array(sparse.vstack([part[0] for part in parts])))
     return network.cache.setdefault("columns", found)
+
+
+def _is_empty(forms: sparse.csr_array) -> Bools:
+    return np.diff(forms.indptr) == 0
 
 
 def _without_repeats(by_end: sparse.csr_array) -> sparse.csr_array:

@@ -1,13 +1,13 @@
 """A net as its admittance matrix Y, per unit on 1 MVA.
 
-A node is one phase of one place in the topology: a bus, fused buses, or an inner bus. Only
-`nodes_at` knows how many nodes a place has. A *port* is where power is drawn: between a node and
-neutral, or between two nodes. With C the ports' incidence and I their currents, the flow obeys
+A node is one conductor of one place in the topology: a bus, fused buses, or an inner bus. A place
+may have any number of them. A *port* is where power is drawn: between a node and earth, or between
+two nodes. With C the ports' incidence and I their currents, the flow obeys
 
     rows·(Y·V + Cᵀ·I) + held·V = drive·(1 + shift).
 
 Away from sources that is Kirchhoff's current law. A source holds its positive sequence instead, and
-has its short-circuit admittance in the other two.
+has its short-circuit admittance in the other two. `conductors` builds a net from OpenDSS.
 """
 
 from dataclasses import dataclass, field
@@ -42,11 +42,21 @@ class Network(Grid):
     zip_shares: Floats  # (ports, 4)
     held_vm_pu: Floats  # (ports,) where a generator holds the voltage, and else 0
     port_of_terminal: Ints
+    constant_port_of_terminal: Ints
+    place_of_node: Ints
+    is_unearthed: Bools  # by place: whether it has no path to earth but capacitance
+    phase_nodes: Ints  # (places, phases), and -1 for a phase that is absent or not supplied
+    bus_voltage: sparse.csr_array  # (buses · phases, nodes) the voltages that limits hold for
+    is_across: Bools  # by bus: whether those are ab, bc and ca, for want of a neutral
     cache: dict[str, Any] = field(default_factory=dict)
 
     @property
     def input_of_terminal(self) -> Ints:
         return self.port_of_terminal
+
+    @property
+    def constant_input_of_terminal(self) -> Ints:
+        return self.constant_port_of_terminal
 
     @property
     def n_nodes(self) -> int:
@@ -56,27 +66,13 @@ class Network(Grid):
     def n_inputs(self) -> int:
         return len(self.held_vm_pu) + len(self.topology.source_pu)
 
-    @property
-    def place_of_node(self) -> Ints:
-        """The place that each node belongs to."""
-        return np.arange(self.n_nodes) // self.n_phases
-
-    @property
-    def is_unearthed(self) -> Bools:
-        """The places that have load and no path to earth but capacitance."""
-        return np.zeros(len(self.topology.parent), bool)
-
     def nodes_at(self, place: Ints) -> Ints:
-        """Return the nodes of each place, along a new last axis. They are negative for -1."""
-        return _nodes_at(place, self.n_phases)
+        """Return each place's node of each phase, along a new last axis, or -1 if it has none."""
+        return np.where(place[..., None] >= 0, self.phase_nodes[place], -1)
 
     def voltage_at(self, place: Ints) -> sparse.csr_array:
         """Return the matrix that picks those nodes' voltages. Rows are empty where unsupplied."""
-        nodes = self.nodes_at(place).ravel()
-        live = np.flatnonzero(nodes >= 0)
-        return sparse.csr_array(
-            (np.ones(len(live)), (live, nodes[live])), (len(nodes), self.n_nodes)
-        )
+        return picking(self.nodes_at(place).ravel(), self.n_nodes)
 
     def drawn(self, power: Complexes, voltage: Complexes) -> Complexes:
         """Return what the ports draw at node voltages `voltage`, if that is `power` at 1 pu."""
@@ -122,8 +118,10 @@ def build_network(net: pandapowerNet, layout: Layout, three_phase: bool) -> Netw
 
     port_of_terminal, place, incidence = _ports(net, layout, three_phase)
     series = sum(parts, diagonal(to_earth))
+    is_unearthed = np.zeros(n_places, bool)
     if three_phase:
-        series += diagonal(_earthing(net, layout, series, place) * np.eye(3)[:, :1])
+        is_unearthed, earthing = _earthing(net, layout, series, place)
+        series += diagonal(earthing * np.eye(3)[:, :1])
     turned = TO_PHASES[:n_phases, 1, None] * topology.source_pu[:, None, None]
     shares = injections.node_zip_shares(net, topology.node_of_bus, n_places)[place]
     return Network(
@@ -132,7 +130,16 @@ def build_network(net: pandapowerNet, layout: Layout, three_phase: bool) -> Netw
         drive=_placed(turned, every[is_source], np.arange(n_sources)[:, None], (size, n_sources)),
         incidence=incidence, zip_shares=shares, port_of_terminal=port_of_terminal,
         held_vm_pu=_held_voltages(net, layout, shares)[place],
+        constant_port_of_terminal=port_of_terminal, place_of_node=np.arange(size) // n_phases,
+        is_unearthed=is_unearthed, phase_nodes=every, is_across=np.zeros(len(net.bus), bool),
+        bus_voltage=picking(_nodes_at(topology.node_of_bus, n_phases).ravel(), size),
     )  # fmt: skip
+
+
+def picking(column: Ints, size: int, weight: Floats | Complexes | float = 1.0) -> sparse.csr_array:
+    """Return the matrix that has `weight` in each row's `column`, unless that is negative."""
+    row, weight = np.flatnonzero(column >= 0), np.broadcast_to(weight, column.shape)
+    return sparse.csr_array((weight[row], (row, column[row])), (len(column), size))
 
 
 def _nodes_at(place: Ints, n_phases: int) -> Ints:
@@ -197,8 +204,8 @@ def _ports(
 
 def _earthing(
     net: pandapowerNet, layout: Layout, admittance: sparse.csr_array, ports: Ints
-) -> Floats:
-    """Return an admittance for one place of each part that has no path to earth, and no load."""
+) -> tuple[Bools, Floats]:
+    """Return the places with no path to earth, and an admittance for one in each such part."""
     topology, n_places = layout.topology, len(layout.topology.parent)
     mean = sparse.kron(sparse.eye_array(n_places), np.ones((1, 3)))
     zero = sparse.csr_array(mean @ admittance @ mean.T)
@@ -215,7 +222,8 @@ def _earthing(
             "vector_group.",
             {"bus": buses.tolist()},
         )
-    return floats * np.isin(np.arange(n_places), np.unique(part, return_index=True)[1]) * size
+    is_first = np.isin(np.arange(n_places), np.unique(part, return_index=True)[1])
+    return floats, floats * is_first * size
 
 
 def _held_voltages(net: pandapowerNet, layout: Layout, zip_shares: Floats) -> Floats:
