@@ -41,9 +41,10 @@ from pp_netsafe.simd.lanes import (
 if TYPE_CHECKING:
     from pp_netsafe.grid.nodal.solver import NodalSolver
 
-_SCREEN_TURNS, _MOST_GUESSES, _THOROUGH_GUESSES = 8, 6, 30
-# The last step of a rough and of a sharp screen, in pu. A margin loses about a tenth of it.
-_ROUGH_STEP, _SHARP_STEP = 0.03, 3e-4
+_SCREEN_TURNS, _MOST_GUESSES = 12, 30
+# The last step of a rough and of a sharp screen, in pu. A margin loses a share of it that grows with
+# the load, so beyond a voltage drop of _LIGHT_PU, the steps shrink with the square of the drop.
+_ROUGH_STEP, _SHARP_STEP, _LIGHT_PU = 0.03, 1e-3, 0.06
 _REFINEMENTS = 2  # of a thorough proof's box. A third would gain under 1 % of a wide one's margin.
 Worst = tuple[Lanes, Lanes, Lanes]  # the least margin, its limit, and the sum of the violations
 
@@ -77,7 +78,9 @@ def _to_ports(solver: "NodalSolver", walk: Walk, rows: Records) -> None:
 
 
 @kernel
-def _start_from(solver: "NodalSolver", buffers: MarginBuffers, start: Complexes) -> None:
+def _start_from(solver: "NodalSolver", buffers: MarginBuffers, start: Complexes) -> float:
+    """Set the outputs and the shifts. Return the largest drop from no load at the `start`."""
+    drop = 0.0
     ports, work, first_source = (
         solver.ports,
         buffers.progress,
@@ -86,11 +89,13 @@ def _start_from(solver: "NodalSolver", buffers: MarginBuffers, start: Complexes)
     for index in range(len(ports)):
         change = start[index] - ports[index].idle
         _put(work.middles[solver.first_output + index], change.real, change.imag)
+        drop = larger((abs(change.real) + abs(change.imag)) * (ports[index].vm == 0), drop)
     for index in range(len(solver.sources)):
         shift = load(buffers.block[first_source + index].p)
         half = load(buffers.spread[first_source + index].p)
         store(work.middles[len(ports) + index].x, shift)
         store(work.radii[len(ports) + index].x, half + (half + magnitude(shift)) * solver.blur)
+    return drop
 
 
 @kernel
@@ -120,14 +125,15 @@ def _step(solver: "NodalSolver", buffers: MarginBuffers, before: Records) -> Pai
 def _iterate(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
     """Iterate at the middle of the range, as far as the `effort` asks."""
     progress = buffers.progress.steps
-    _start_from(solver, buffers, solver.centre)
+    light = _LIGHT_PU / larger(_start_from(solver, buffers, solver.centre), _LIGHT_PU)
+    enough = (_ROUGH_STEP if effort == ROUGH else _SHARP_STEP) * light * light
     store(progress.step, np.inf)
     store(progress.earlier, np.inf)
     for number in range(1, 1 + (MAX_SWEEPS if effort == THOROUGH else _SCREEN_TURNS)):
         most, in_all = _step(solver, buffers, buffers.progress.box_middles)
         note_step(progress, most, in_all, number)
-        near = load(progress.step) < (_ROUGH_STEP if effort == ROUGH else _SHARP_STEP)
-        if count(is_settled(progress) if effort == THOROUGH else near) == len(progress.step):
+        is_done = is_settled(progress) | (load(progress.step) < enough * (effort != THOROUGH))
+        if count(is_done) == len(progress.step):
             break
 
 
@@ -175,13 +181,13 @@ def _find_box(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> Lan
     fails = filled(first, 1)
     for index in range(size):
         _put(work.box_radii[index], first, first)
-    for guess in range(_THOROUGH_GUESSES if effort == THOROUGH else _MOST_GUESSES):
+    for guess in range(_MOST_GUESSES):
         _widen(solver, buffers)
-        fails = filled(fails, 0)
+        fails = in_all = filled(fails, 0)
         for index in range(size):
             (x, y), (by_x, by_y) = _image(solver, work, index), _pair(work.box_radii[index])
-            fails = where((x <= by_x) & (y <= by_y), fails, 1)
-        if count(fails > 0) == 0:
+            fails, in_all = where((x <= by_x) & (y <= by_y), fails, 1), in_all + x + y
+        if count((fails > 0) & (in_all < np.inf)) == 0:  # the others have their box, or none
             break
         for index in range(size):  # a lane that has its box keeps it
             (x, y), (by_x, by_y) = _image(solver, work, index), _pair(work.box_radii[index])
