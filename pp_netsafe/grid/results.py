@@ -74,7 +74,7 @@ def _swept(tree: Tree, power: Complexes) -> _Solution | None:
 
 
 def _by_newton(network: Network, inputs: Complexes) -> _Solution | None:
-    voltage = solve_voltages(network, inputs[None])[0]
+    voltage = solve_voltages(network, inputs)
     if not np.isfinite(voltage).all():
         return None
     supplied = voltage * np.conj(network.admittance @ voltage)

@@ -34,7 +34,7 @@ def run_distflow_3ph(net: pandapowerNet, *, run_control: bool = False, **kwargs:
         network = grid_of(net, three_phase=True)
     assert isinstance(network, Network)
     inputs = node_power(net, network)
-    voltage = solve_voltages(network, inputs[None])[0]
+    voltage = solve_voltages(network, inputs)
     net["converged"] = bool(np.isfinite(voltage).all())
     with np.errstate(divide="ignore", invalid="ignore"):
         results = _results(net, network, inputs, voltage)

@@ -1,13 +1,14 @@
 """Current injection on the admittance matrix, for three phases and for any balanced net.
 
-`network` builds that matrix, and `order` picks the order of its elimination. `equations` factorises
-it and writes the solve as a list of sums, over which `iteration` runs, for the results that `columns`
-lays out. `ports` turns power into current. `newton` finds a start where generators hold voltages, and
-takes over where the iteration fails; `batch` ties these together. `slopes` linearises a flow.
+`network` builds that matrix, or `conductors` does for a net from OpenDSS, and `equations` writes the
+flow in real numbers. `order` picks an order of elimination, and `reduction` and `factors` factorise
+by it. `program` lays the factors out as one `walk`. Over that runs the `iteration`, in which `ports`
+turns power into current, and `centre` renews the factors for the load at hand.
 
-For the utility, `enclosure` proves a whole range of power safe. `reduction` removes the places that
-draw no power, and `factors` factorises the rest, anew whenever the `centre` has moved. `checks` turns
-limits into sums, and `solver` puts both into one `walk`. The imports below are what it offers.
+`batch` and `rows` solve plain flows, for the results that `columns` lays out. `newton` finds a start
+where generators hold voltages, and takes over where the iteration fails. `slopes` linearises a flow.
+For the utility, `enclosure` proves that the `checks` hold over a range of power, and `solver` offers
+that as a `MarginSolver`. The imports below are what the folder offers.
 """
 
 from pp_netsafe.grid.nodal.batch import solve_columns, solve_voltages

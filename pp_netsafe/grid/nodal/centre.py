@@ -1,77 +1,60 @@
-"""The state about which the proof is linearised, and the Jacobian's factors there. Compiled.
+"""The state about which a program is linearised, and the Jacobian's factors there. Compiled.
 
-The centre only decides how tight a proof is. It is a vector of three parts, each with a value for
-every port: the outputs that iterations start from, and the outputs and the power at which the
-slopes G are taken.
+The centre only decides how soon an iteration settles, and how tight a proof is. It is a vector of
+three parts, each with a value for every port: the outputs that iterations start from, and the
+outputs and the power at which the slopes G are taken.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from pp_netsafe.common.arrays import Complexes, Floats, Ints, Records
-from pp_netsafe.grid.model import MarginBuffers
-from pp_netsafe.grid.nodal.factors import Factors, eliminate
+from pp_netsafe.common.arrays import Complexes, Records
+from pp_netsafe.grid.nodal.factors import eliminate
+from pp_netsafe.grid.nodal.iteration import Flow
 from pp_netsafe.grid.nodal.ports import Slope, generator_slope, load_slope
+from pp_netsafe.grid.nodal.program import Program
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import Lanes, count, larger, load, total, where
 
-if TYPE_CHECKING:
-    from pp_netsafe.grid.nodal.solver import NodalSolver
-
-# A port's slope G adds −left·G·right to the entry at `position`.
-STAMP = np.dtype(
-    [("port", "i4"), ("position", "i4"), ("left", "f8", (2, 2)), ("right", "f8", (2, 2))]
-)
 _STALE_PU = 0.01  # by which a voltage may move before the Jacobian is factorised again
 _NEARLY_SETTLED_PU = 0.03  # the last step of an iteration that may still give the centre
 
 
-class Jacobian(NamedTuple):
-    """What turns the ports' slopes into factors, and where in the walk those go."""
-
-    factors: Factors
-    reduced: Floats  # the values that the factors start from
-    first_place: int  # of the core
-    stamps: Records  # of STAMP
-    entries: (
-        Ints  # (the core's entries, 2) the position of each in the factors, and in the walk or -1
-    )
-
-
 @inlined
-def _set_term(solver: "NodalSolver", at: int, values: Slope) -> None:
-    term, size = solver.walk.terms[at], solver.sizes.terms[at]
+def _set_term(program: Program, at: int, values: Slope) -> None:
+    term, size = program.walk.terms[at], program.sizes.terms[at]
     term.xx, term.xy, term.yx, term.yy = values
     size.xx, size.xy, size.yx, size.yy = abs(term.xx), abs(term.xy), abs(term.yx), abs(term.yy)
 
 
 @inlined
-def _set_slopes(solver: "NodalSolver") -> None:
-    ports, size = solver.ports, len(solver.ports)
+def _set_slopes(program: Program) -> None:
+    ports, size = program.ports, len(program.ports)
     for index in range(size):
-        port, at, power = ports[index], solver.centre[size + index], solver.centre[2 * size + index]
+        port, at, power = (
+            ports[index],
+            program.centre[size + index],
+            program.centre[2 * size + index],
+        )
         if port.vm > 0:
             per_along = 1 / math.sqrt(port.vm * port.vm - at.real * at.real)
             found = generator_slope(port, power.real, at.real, at.imag, per_along)
         else:
             found = load_slope(port, power.real, power.imag, at.real, at.imag, 1 / abs(at))
-        _set_term(solver, solver.slopes[index], found)
+        _set_term(program, program.slopes[index], found)
 
 
 @kernel
-def _factorise(solver: "NodalSolver") -> None:
-    factors, reduced, first_place, stamps, entries = solver.jacobian
-    values, terms = factors.values, solver.walk.terms
-    _set_slopes(solver)
+def _factorise(program: Program) -> None:
+    factors, reduced, first_place, stamps, entries = program.jacobian
+    values, terms = factors.values, program.walk.terms
+    _set_slopes(program)
     for index in range(len(entries)):
         at = entries[index, 0]
         for part in range(4):
             values[at, part >> 1, part & 1] = reduced[at, part >> 1, part & 1]
     for index in range(len(stamps)):
         stamp = stamps[index]
-        slope, left, right = terms[solver.slopes[stamp.port]], stamp.left, stamp.right
+        slope, left, right = terms[program.slopes[stamp.port]], stamp.left, stamp.right
         for column in range(2):
             x = slope.xx * right[0, column] + slope.xy * right[1, column]
             y = slope.yx * right[0, column] + slope.yy * right[1, column]
@@ -81,18 +64,18 @@ def _factorise(solver: "NodalSolver") -> None:
     for index in range(len(entries)):
         at, own = entries[index, 1], values[entries[index, 0]]
         if at >= 0:
-            _set_term(solver, at, (own[0, 0], own[0, 1], own[1, 0], own[1, 1]))
+            _set_term(program, at, (own[0, 0], own[0, 1], own[1, 0], own[1, 1]))
 
 
 @kernel
-def move_centre(solver: "NodalSolver", centre: Complexes) -> bool:
-    """Let later proofs work about `centre`. Return whether that took new factors."""
+def move_centre(program: Program, centre: Complexes) -> bool:
+    """Let later iterations work about `centre`. Return whether that took new factors."""
     is_new = False
     for index in range(len(centre)):
-        is_new |= index >= len(solver.ports) and solver.centre[index] != centre[index]
-        solver.centre[index] = centre[index]
+        is_new |= index >= len(program.ports) and program.centre[index] != centre[index]
+        program.centre[index] = centre[index]
     if is_new:
-        _factorise(solver)
+        _factorise(program)
     return is_new
 
 
@@ -103,27 +86,27 @@ def _mean(chosen: Lanes, x: Lanes, y: Lanes) -> complex:
 
 
 @kernel
-def find_centre(solver: "NodalSolver", buffers: MarginBuffers, centre: Complexes) -> None:
+def find_centre(program: Program, block: Records, flow: Flow, centre: Complexes) -> None:
     """Move `centre` to the mean of the block last solved, or to no load if that has collapsed.
 
     Only lanes whose steps were still shrinking count. Those have not passed the nose of the curve,
     beyond which the slopes would lead to the solution of low voltage.
     """
-    ports, size = solver.ports, len(solver.ports)
-    progress, boxes = buffers.progress.steps, buffers.progress.box_middles
+    ports, size = program.ports, len(program.ports)
+    progress, outputs = flow.progress, flow.before
     step = load(progress.step)
     chosen, moved = (step < _NEARLY_SETTLED_PU) & (step <= load(progress.previous)), 0.0
     if not count(chosen):
         for index in range(len(centre)):
-            centre[index] = solver.idle_voltage[index]
+            centre[index] = program.idle_centre[index]
         return
     for index in range(size):
         centre[index] = ports[index].idle + _mean(
-            chosen, load(boxes[index].x), load(boxes[index].y)
+            chosen, load(outputs[index].x), load(outputs[index].y)
         )
         change = centre[index] - centre[size + index]
         moved = larger(abs(change.real) if ports[index].vm > 0 else abs(change), moved)
     for index in range(size * (moved > _STALE_PU)):
-        given = buffers.block[ports[index].input]
+        given = block[ports[index].input]
         centre[size + index] = centre[index]
         centre[2 * size + index] = _mean(chosen, load(given.p), load(given.q))

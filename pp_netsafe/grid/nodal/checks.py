@@ -13,12 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pp_netsafe.common.arrays import Complexes, Floats, Ints, Records
+from pp_netsafe.common.arrays import Floats, Ints, Records
 from pp_netsafe.grid import model
 from pp_netsafe.grid.nodal.columns import RATIO, result_columns
-from pp_netsafe.grid.nodal.equations import in_reals
 from pp_netsafe.grid.nodal.network import Network
-from pp_netsafe.grid.nodal.reduction import Reduction, without_noise
+from pp_netsafe.grid.nodal.reduction import Reduction, by_phasor, without_noise
 
 # The size of a phasor, which is `idle` plus the sum `row`, must lie from `low` to `high`. If `base`
 # is a sum too, `high` is a share of that phasor's size. The numbers are those of the two limits.
@@ -35,7 +34,6 @@ GROUP = np.dtype([("first", "u4"), ("stop", "u4"), ("row", "u4"), ("gap", "f8")]
 # The range of a source's shift, and the numbers of the limits at its ends.
 SOURCE = np.dtype([("shift", "f8", (2,)), ("numbers", "i4", (2,))], align=True)
 _NO_LIMIT = 10.0
-_NEGLIGIBLE_PU = 1e-11  # of margin, for each pu by which a voltage of the core changes
 
 
 class Checks(NamedTuple):
@@ -44,12 +42,10 @@ class Checks(NamedTuple):
     checks: Records  # of CHECK
     groups: Records  # of GROUP
     sources: Records  # of SOURCE
-    sums: sparse.csr_array  # real, over the core's x, then its z, then its components
+    sums: sparse.csr_array  # as those of `reduction.Phasors`
 
 
-def lay_out_checks(
-    network: Network, core: Reduction, idle_voltage: Complexes, low: Floats, high: Floats
-) -> Checks:
+def lay_out_checks(network: Network, core: Reduction, low: Floats, high: Floats) -> Checks:
     """Return the checks that hold the `result_columns` from `low` to `high`. NaN is no limit."""
     low, high, sources = _without_held_nodes(network, low, high)
     checks, forms, kind, phase = _phasors(network, low, high)
@@ -57,46 +53,30 @@ def lay_out_checks(
     if not n_phasors:
         return Checks(checks, np.zeros(0, GROUP), sources, sparse.csr_array((0, 3 * size)))
     # A voltage is seen along its own direction, and any other phasor along its node's voltage.
-    idle, main_node = forms @ idle_voltage, abs(forms).argmax(axis=1)
+    idle, main_node = forms @ core.idle_voltage, abs(forms).argmax(axis=1)
     is_voltage = (kind != model.OVERLOAD) & (abs(idle) > 0.1)
-    frame = np.exp(-1j * np.angle(np.where(is_voltage, idle, idle_voltage[main_node])))
+    frame = np.exp(-1j * np.angle(np.where(is_voltage, idle, core.idle_voltage[main_node])))
     checks["idle"] = idle * frame
     checks["idle_base"] = checks["idle"][checks["base"]] * (checks["base"] >= 0)
-    of_x = without_noise(
-        in_reals(sparse.diags_array(frame) @ forms) @ core.voltages, _NEGLIGIBLE_PU
+    direct, local, place = core.phasors(sparse.diags_array(frame) @ forms)
+    sums = (
+        by_phasor(kind == model.OVERLOAD) @ local + by_phasor(kind == model.OVER_VOLTAGE) @ direct
     )
-
-    # Each phasor is also put in terms of the current at the first place that it depends on.
-    entries, place_of = sparse.coo_array(of_x), np.repeat(core.rank_of_pair, 2)
-    place = np.full(n_phasors, place_of[-1])
-    np.minimum.at(place, entries.row // 2, place_of[entries.col])
-    is_there = place_of[entries.col] == place[entries.row // 2]
-    there = sparse.csr_array((entries.data * is_there, entries.coords), of_x.shape)
-    further = without_noise(of_x - there + there @ core.upper, _NEGLIGIBLE_PU)
-    of_z, none = without_noise(there @ core.diagonal), sparse.csr_array(of_x.shape)
-    local = sparse.hstack([further, of_z, none], format="csr")
-    sums = _rows(kind == model.OVERLOAD) @ local
-    sums += _rows(kind == model.OVER_VOLTAGE) @ sparse.hstack([of_x, none, none], format="csr")
     if (is_ratio := kind == model.UNBALANCE).any():
-        of_components = without_noise(_rows(is_ratio) @ of_x @ core.from_sequences())
-        sums += sparse.hstack([none, none, of_components], format="csr")
+        of_components = without_noise(
+            by_phasor(is_ratio) @ direct[:, :size] @ core.from_sequences()
+        )
+        sums += sparse.hstack([sparse.csr_array((2 * n_phasors, 2 * size)), of_components])
 
     # A group begins with its most loaded branch, or with the voltage that is quickest to read.
-    n_terms = np.diff(of_x.indptr)[::2]
-    order = np.lexsort(
-        [np.where(kind == model.OVERLOAD, -_dots(of_z, of_z), n_terms), phase, kind, place]
-    )
+    precedence = np.where(kind == model.OVERLOAD, -_dots(local, local), np.diff(direct.indptr[::2]))
+    order = np.lexsort([precedence, phase, kind, place])
     order = order[~np.isin(order, checks["base"])]
     keys = np.column_stack([phase, kind, place])[order]
     checks = checks[order]
     groups, differences = _groups(checks, np.append(True, np.diff(keys, axis=0).any(axis=1)), local)
     groups["row"] = n_phasors + np.arange(len(groups))
     return Checks(checks, groups, sources, sparse.vstack([sums, differences], format="csr"))
-
-
-def _rows(factor: np.ndarray) -> sparse.dia_array:
-    """Return the matrix that multiplies both rows of each phasor by its `factor`."""
-    return sparse.diags_array(np.repeat(factor, 2).astype(float))
 
 
 def _dots(one: sparse.csr_array, other: sparse.csr_array) -> Floats:
@@ -130,8 +110,8 @@ def _groups(
     weight = np.where(others["base"] >= 0, others["high"], 0.0)
     gap += abs(others["idle"] - share * firsts["idle"])
     gap += weight * abs(others["idle_base"] - firsts["idle_base"])
-    apart = by_column(own - _rows(share) @ first)
-    apart += by_column(_rows(weight) @ (of(others["base"]) - of(firsts["base"])))
+    apart = by_column(own - by_phasor(share) @ first)
+    apart += by_column(by_phasor(weight) @ (of(others["base"]) - of(firsts["base"])))
     np.maximum.at(groups["gap"], group, 1.001 * gap)
     entries, width = sparse.coo_array(apart), local.shape[1]
     keys, at = np.unique(group[entries.row] * width + entries.col, return_inverse=True)

@@ -1,11 +1,10 @@
 """The nodal solver's margins: a proof that the limits hold over a range of power. Compiled.
 
-With the ports' slopes G in the net's factors, a flow is a fixed point of y → M·(w(y) − G·y), where
-y counts from no load. This is Newton's method with a frozen Jacobian. A few steps of it at the middle
-of the range give y. Let each output move by up to a radius ρ, and each power over its range. Then
-w − G·y moves by at most some δ(ρ), and a walk over the sizes of the factors bounds |M|·δ(ρ). If
-that and the last step add up to at most ρ, the iteration maps the box into itself, so a solution
-lies in it (Brouwer). Nothing here assumes that a voltage falls as a load rises.
+A few steps of the `iteration` at the middle of the range give the ports' outputs y. Let each move by
+up to a radius ρ, and each power over its range. Then w − G·y moves by at most some δ(ρ), and a walk
+over the sizes of the factors bounds |M|·δ(ρ). If that and the last step add up to at most ρ, the
+iteration maps the box into itself, so a solution lies in it (Brouwer). Nothing here assumes that a
+voltage falls as a load rises.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,17 +12,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Complexes, Records
-from pp_netsafe.grid.model import (
-    DIVERGENCE,
-    MAX_SWEEPS,
-    ROUGH,
-    THOROUGH,
-    MarginBuffers,
-    is_settled,
-    note_step,
+from pp_netsafe.grid.model import DIVERGENCE, MAX_SWEEPS, ROUGH, THOROUGH, MarginBuffers
+from pp_netsafe.grid.nodal.centre import find_centre, move_centre
+from pp_netsafe.grid.nodal.iteration import (
+    Flow,
+    first_part,
+    iterate,
+    second_part,
+    start_from,
+    take_step,
 )
-from pp_netsafe.grid.nodal.ports import Pair, generator_widths, load_widths, port_inputs
-from pp_netsafe.grid.nodal.walk import Walk, run, summed
+from pp_netsafe.grid.nodal.ports import Pair, generator_widths, load_widths
+from pp_netsafe.grid.nodal.program import Program
+from pp_netsafe.grid.nodal.walk import pair, put, summed
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import (
     Lanes,
@@ -41,173 +42,91 @@ from pp_netsafe.simd.lanes import (
 if TYPE_CHECKING:
     from pp_netsafe.grid.nodal.solver import NodalSolver
 
-_SCREEN_TURNS, _MOST_GUESSES = 12, 30
-# The last step of a rough and of a sharp screen, in pu. A margin loses a share of it that grows with
-# the load, so beyond a voltage drop of _LIGHT_PU, the steps shrink with the square of the drop.
-_ROUGH_STEP, _SHARP_STEP, _LIGHT_PU = 0.03, 1e-3, 0.06
+_SCREEN_STEPS, _MOST_GUESSES = 12, 30
+# The last step of a rough and of a sharp screen, in pu. A margin loses under a tenth of it.
+_ROUGH_STEP, _SHARP_STEP = 0.03, 1e-3
 _REFINEMENTS = 2  # of a thorough proof's box. A third would gain under 1 % of a wide one's margin.
 Worst = tuple[Lanes, Lanes, Lanes]  # the least margin, its limit, and the sum of the violations
 
 
 class Work(NamedTuple):
-    """One thread's working memory. A row of the walk, or a port's box, has an x and a y."""
+    """One thread's working memory. The flow's rows are the middles, and `before` the box's."""
 
-    steps: Records  # as `note_step` keeps them
-    middles: Records  # of the walk's rows, which begin with the ports' w − G·y and the shifts
-    radii: Records
-    box_middles: Records  # the outputs that the last step began at
-    box_radii: Records  # ρ
-    spare: Records
-
-
-@inlined
-def _pair(row: Records) -> Pair:
-    return load(row.x), load(row.y)
-
-
-@inlined
-def _put(row: Records, x: Lanes, y: Lanes) -> None:
-    store(row.x, x)
-    store(row.y, y)
-
-
-@inlined
-def _to_ports(solver: "NodalSolver", walk: Walk, rows: Records) -> None:
-    size = len(solver.ports)
-    run(walk, size + len(solver.sources), solver.first_output + size, rows)
+    flow: Flow
+    radii: Records  # of the walk's rows
+    box: Records  # (ports,) ρ
+    spare: Records  # (ports,)
 
 
 @kernel
-def _start_from(solver: "NodalSolver", buffers: MarginBuffers, start: Complexes) -> float:
-    """Set the outputs and the shifts. Return the largest drop from no load at the `start`."""
-    drop = 0.0
-    ports, work, first_source = (
-        solver.ports,
-        buffers.progress,
-        solver.n_inputs - len(solver.sources),
-    )
+def _widen(program: Program, buffers: MarginBuffers, blur: float) -> None:
+    """Walk δ(ρ) to the ports' outputs. A share `blur` of each input covers all later rounding."""
+    ports, work = program.ports, buffers.progress
+    for index in range(len(program.source_inputs)):
+        at = program.source_inputs[index]
+        half, size = load(buffers.spread[at].p), magnitude(load(buffers.block[at].p))
+        store(work.radii[len(ports) + index].x, half + (half + size) * blur)
     for index in range(len(ports)):
-        change = start[index] - ports[index].idle
-        _put(work.middles[solver.first_output + index], change.real, change.imag)
-        drop = larger((abs(change.real) + abs(change.imag)) * (ports[index].vm == 0), drop)
-    for index in range(len(solver.sources)):
-        shift = load(buffers.block[first_source + index].p)
-        half = load(buffers.spread[first_source + index].p)
-        store(work.middles[len(ports) + index].x, shift)
-        store(work.radii[len(ports) + index].x, half + (half + magnitude(shift)) * solver.blur)
-    return drop
-
-
-@kernel
-def _step(solver: "NodalSolver", buffers: MarginBuffers, before: Records) -> Pair:
-    """Iterate once, and keep the outputs from `before`. Return the largest move, and their sum."""
-    ports, rows = solver.ports, buffers.progress.middles
-    outputs = rows[solver.first_output :]
-    for index in range(len(ports)):
-        port, slope = ports[index], solver.walk.terms[solver.slopes[index]]
-        given, (x, y) = buffers.block[port.input], _pair(outputs[index])
-        along, across = port_inputs(
-            port, load(given.p), load(given.q), x + port.idle.real, y + port.idle.imag
-        )
-        _put(rows[index], along - slope.xx * x - slope.xy * y, across - slope.yx * x - slope.yy * y)
-        _put(before[index], x, y)
-    _to_ports(solver, solver.walk, rows)
-    most = in_all = filled(load(rows[0].x), 0)
-    for index in range(len(ports)):
-        moved = magnitude(load(outputs[index].x) - load(before[index].x))
-        if ports[index].vm == 0:  # a generator's second output is a current
-            moved += magnitude(load(outputs[index].y) - load(before[index].y))
-        most, in_all = larger(moved, most), in_all + moved
-    return most, in_all
-
-
-@inlined
-def _iterate(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
-    """Iterate at the middle of the range, as far as the `effort` asks."""
-    progress = buffers.progress.steps
-    light = _LIGHT_PU / larger(_start_from(solver, buffers, solver.centre), _LIGHT_PU)
-    enough = (_ROUGH_STEP if effort == ROUGH else _SHARP_STEP) * light * light
-    store(progress.step, np.inf)
-    store(progress.earlier, np.inf)
-    for number in range(1, 1 + (MAX_SWEEPS if effort == THOROUGH else _SCREEN_TURNS)):
-        most, in_all = _step(solver, buffers, buffers.progress.box_middles)
-        note_step(progress, most, in_all, number)
-        is_done = is_settled(progress) | (load(progress.step) < enough * (effort != THOROUGH))
-        if count(is_done) == len(progress.step):
-            break
-
-
-@kernel
-def _widen(solver: "NodalSolver", buffers: MarginBuffers) -> None:
-    """Walk δ(ρ) to the ports' outputs. δ also covers the rounding of every sum that follows."""
-    ports, work = solver.ports, buffers.progress
-    for index in range(len(ports)):
-        port, given = ports[index], buffers.block[ports[index].input]
-        slope, size = (
-            solver.walk.terms[solver.slopes[index]],
-            solver.sizes.terms[solver.slopes[index]],
-        )
-        (x, y), by, half = (
-            _pair(work.box_middles[index]),
-            _pair(work.box_radii[index]),
-            buffers.spread[port.input],
-        )
-        at, (of_x, of_y) = (x + port.idle.real, y + port.idle.imag), _pair(work.middles[index])
-        of_x = magnitude(of_x) + 2 * (size.xx * magnitude(x) + size.xy * magnitude(y))
-        of_y = magnitude(of_y) + 2 * (size.yx * magnitude(x) + size.yy * magnitude(y))
+        port, term = ports[index], program.slopes[index]
+        given, half = buffers.block[port.input], buffers.spread[port.input]
+        slope, steep = program.walk.terms[term], program.sizes.terms[term]
+        (x, y), (of_x, of_y) = pair(work.flow.before[index]), pair(work.flow.rows[index])
+        at, by = (x + port.idle.real, y + port.idle.imag), pair(work.box[index])
+        of_x = magnitude(of_x) + 2 * (steep.xx * magnitude(x) + steep.xy * magnitude(y))
+        of_y = magnitude(of_y) + 2 * (steep.yx * magnitude(x) + steep.yy * magnitude(y))
         if port.vm > 0:
             x, y = generator_widths(port, slope, load(given.p), load(half.p), at, by)
             of_x += magnitude(at[0] * at[1])
         else:
             x, y = load_widths(port, slope, given, half, at, by)
             of_x = of_y = of_x + of_y
-        _put(work.radii[index], x + (x + of_x) * solver.blur, y + (y + of_y) * solver.blur)
-    _to_ports(solver, solver.sizes, work.radii)
+        put(work.radii[index], x + (x + of_x) * blur, y + (y + of_y) * blur)
+    first_part(program, program.sizes, work.radii)
 
 
 @inlined
-def _image(solver: "NodalSolver", work: Work, port: int) -> Pair:
+def _image(program: Program, work: Work, port: int) -> Pair:
     """Return the radii about a box's middle that hold all that one step makes of the box."""
-    row, (box_x, box_y) = solver.first_output + port, _pair(work.box_middles[port])
-    (x, y), (by_x, by_y) = _pair(work.middles[row]), _pair(work.radii[row])
+    row, (box_x, box_y) = program.first_output + port, pair(work.flow.before[port])
+    (x, y), (by_x, by_y) = pair(work.flow.rows[row]), pair(work.radii[row])
     return magnitude(x - box_x) + by_x, magnitude(y - box_y) + by_y
 
 
 @kernel
-def _find_box(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> Lanes:
+def _find_box(program: Program, buffers: MarginBuffers, blur: float, effort: int) -> Lanes:
     """Widen ρ until the box maps into itself. Return 1 in the lanes where it does not, else 0."""
-    size, work = len(solver.ports), buffers.progress
-    first = 1.5 * load(work.steps.step) + 4 * solver.blur  # enough where the range is a point
+    size, work = len(program.ports), buffers.progress
+    first = 1.5 * load(work.flow.progress.step) + 4 * blur  # enough where the range is a point
     fails = filled(first, 1)
     for index in range(size):
-        _put(work.box_radii[index], first, first)
+        put(work.box[index], first, first)
     for guess in range(_MOST_GUESSES):
-        _widen(solver, buffers)
+        _widen(program, buffers, blur)
         fails = in_all = filled(fails, 0)
         for index in range(size):
-            (x, y), (by_x, by_y) = _image(solver, work, index), _pair(work.box_radii[index])
+            (x, y), (by_x, by_y) = _image(program, work, index), pair(work.box[index])
             fails, in_all = where((x <= by_x) & (y <= by_y), fails, 1), in_all + x + y
         if count((fails > 0) & (in_all < np.inf)) == 0:  # the others have their box, or none
             break
         for index in range(size):  # a lane that has its box keeps it
-            (x, y), (by_x, by_y) = _image(solver, work, index), _pair(work.box_radii[index])
-            more = (0.3 if guess < 2 else 0.1) * larger(x, y) * (solver.ports[index].vm == 0)
+            (x, y), (by_x, by_y) = _image(program, work, index), pair(work.box[index])
+            more = (0.3 if guess < 2 else 0.1) * larger(x, y) * (program.ports[index].vm == 0)
             x, y = where(fails > 0, 1.1 * x + more, by_x), where(fails > 0, 1.1 * y + more, by_y)
-            _put(work.box_radii[index], x, y)
+            put(work.box[index], x, y)
     for _ in range(_REFINEMENTS * (effort == THOROUGH)):  # the solution is in the box's image too
         for index in range(size):
-            x, y = _image(solver, work, index)
-            _put(work.box_radii[index], x, y)
-        _widen(solver, buffers)
+            x, y = _image(program, work, index)
+            put(work.box[index], x, y)
+        _widen(program, buffers, blur)
     return fails
 
 
 @inlined
-def _parts(solver: "NodalSolver", work: Work, row: int, idle: complex) -> tuple[Pair, Pair]:
+def _parts(program: Program, work: Work, row: int, idle: complex) -> tuple[Pair, Pair]:
     """Return the sizes of a phasor's two parts, and their radii."""
-    x, y = summed(solver.walk, row, work.middles)
+    x, y = summed(program.walk, row, work.flow.rows)
     return (magnitude(x + idle.real), magnitude(y + idle.imag)), summed(
-        solver.sizes, row, work.radii
+        program.sizes, row, work.radii
     )
 
 
@@ -220,11 +139,11 @@ def _least(at: Pair, by: Pair) -> Lanes:
 @inlined
 def _margin(solver: "NodalSolver", work: Work, check: Records) -> Pair:
     """Return a check's margin, and the number of its nearer limit."""
-    (at, by), blur = _parts(solver, work, check.row, check.idle), 6 * solver.rounding
+    (at, by), blur = _parts(solver.program, work, check.row, check.idle), 6 * solver.rounding
     x, y = at[0] + by[0], at[1] + by[1]
     high = filled(x, check.high)
     if check.base >= 0:
-        of_base, by_base = _parts(solver, work, check.base, check.idle_base)
+        of_base, by_base = _parts(solver.program, work, check.base, check.idle_base)
         high = high * _least(of_base, by_base)
     margin, limit = high - root(x * x + y * y) * (1 + 2 * blur), filled(x, check.numbers[1])
     if check.low > 0:
@@ -234,13 +153,13 @@ def _margin(solver: "NodalSolver", work: Work, check: Records) -> Pair:
 
 
 @inlined
-def _slack(solver: "NodalSolver", work: Work, group: Records) -> Lanes:
+def _slack(program: Program, work: Work, group: Records) -> Lanes:
     """Return how far the margins of a group can be below that of its first check."""
     of_x = of_y = filled(load(work.radii[0].x), 0)
-    at, stop = solver.walk.first[group.row], solver.walk.first[group.row + 1]
+    at, stop = program.walk.first[group.row], program.walk.first[group.row + 1]
     while at != stop:
-        term = solver.walk.terms[at]
-        (x, y), (by_x, by_y) = _pair(work.middles[term.source]), _pair(work.radii[term.source])
+        term = program.walk.terms[at]
+        (x, y), (by_x, by_y) = pair(work.flow.rows[term.source]), pair(work.radii[term.source])
         of_x, of_y = of_x + term.xx * (magnitude(x) + by_x), of_y + term.xy * (magnitude(y) + by_y)
         at += np.uint64(1)
     return of_x + of_y + group.gap
@@ -256,12 +175,12 @@ def _noted(worst: Worst, margin: Lanes, number: Lanes) -> Worst:
 @kernel
 def _measure(solver: "NodalSolver", work: Work, fails: Lanes, effort: int) -> Worst:
     """Hold the limits against their worst values."""
-    first, worst = solver.first_output + len(solver.ports), (filled(fails, 1), 0 * fails, 0 * fails)
-    run(solver.walk, first, solver.n_rows, work.middles)
-    run(solver.sizes, first, solver.n_rows, work.radii)
+    program, worst = solver.program, (filled(fails, 1), 0 * fails, 0 * fails)
+    second_part(program, program.walk, work.flow.rows)
+    second_part(program, program.sizes, work.radii)
     for index in range(len(solver.sources)):  # no command moves a source, so only a breach counts
-        source, row = solver.sources[index], len(solver.ports) + index
-        shift, half = load(work.middles[row].x), load(work.radii[row].x)
+        source, row = solver.sources[index], len(program.ports) + index
+        shift, half = load(work.flow.rows[row].x), load(work.radii[row].x)
         for end in range(2):
             margin = (source.shift[1] - shift if end else shift - source.shift[0]) - half
             worst = _noted(worst, where(margin < 0, margin, 1), filled(fails, source.numbers[end]))
@@ -270,11 +189,11 @@ def _measure(solver: "NodalSolver", work: Work, fails: Lanes, effort: int) -> Wo
         margin, limit = _margin(solver, work, solver.checks[group.first])
         worst = _noted(worst, margin, limit)
         if group.first + 1 < group.stop:
-            is_done = (margin >= _slack(solver, work, group)) | (fails > 0)
+            is_done = (margin >= _slack(program, work, group)) | (fails > 0)
             if effort == ROUGH:  # a lane that has failed need not know by how much
                 is_done |= worst[0] < 0
             for index in range(
-                group.first + 1, group.stop * (count(is_done) < len(work.steps.step))
+                group.first + 1, group.stop * (count(is_done) < len(work.flow.progress.step))
             ):
                 margin, limit = _margin(solver, work, solver.checks[index])
                 worst = _noted(worst, margin, limit)
@@ -283,18 +202,38 @@ def _measure(solver: "NodalSolver", work: Work, fails: Lanes, effort: int) -> Wo
 
 @kernel
 def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
-    """Write each lane's margins to `buffers.result`, as the sweep's `enclose` does."""
-    result, work = buffers.result, buffers.progress
-    _iterate(solver, buffers, effort)
-    fails, step = _find_box(solver, buffers, effort), load(work.steps.step)
+    """Write each lane's margins to `buffers.result`, as the sweep's `enclose` does.
+
+    A margin of at least 0 is that of the checks that were needed to prove all the others.
+    """
+    program, result, work = solver.program, buffers.result, buffers.progress
+    if effort == THOROUGH:
+        iterate(program, buffers.block, work.flow, MAX_SWEEPS, 0.0)
+    else:
+        enough = _ROUGH_STEP if effort == ROUGH else _SHARP_STEP
+        iterate(program, buffers.block, work.flow, _SCREEN_STEPS, enough)
+    blur, step = program.depth * solver.rounding, load(work.flow.progress.step)
+    fails = _find_box(program, buffers, blur, effort)
     margin, limit, violation = _measure(solver, work, fails, effort)
     is_proven, pull = fails == 0, filled(step, 0)
     if count(is_proven) < len(result.margin):  # rank those by how far the load pulls the voltages
-        _start_from(solver, buffers, solver.idle_voltage)
-        most, in_all = _step(solver, buffers, work.spare)
+        start_from(program, buffers.block, work.flow.rows, program.idle_centre)
+        most, in_all = take_step(program, buffers.block, work.flow.rows, work.spare)
         pull = smaller(most + 0 * in_all, 1e6)
     store(result.margin, where(is_proven, larger(margin, -1), -1 - pull))
     store(result.limit, where(is_proven, limit, DIVERGENCE))
     store(result.violation, where(is_proven, violation / (1 + violation), 1 + pull))
     unsettled = where(step >= _SHARP_STEP, filled(step, np.inf), 0)
-    store(result.recoverable, where(is_proven, 0.2 * step + solver.blur, unsettled))
+    store(result.recoverable, where(is_proven, 0.2 * step + blur, unsettled))
+
+
+@kernel
+def mean_of_block(solver: "NodalSolver", buffers: MarginBuffers, centre: Complexes) -> None:
+    """Do `find_centre` for the block last solved."""
+    find_centre(solver.program, buffers.block, buffers.progress.flow, centre)
+
+
+@kernel
+def centre_on(solver: "NodalSolver", centre: Complexes) -> bool:
+    """Do `move_centre`."""
+    return move_centre(solver.program, centre)

@@ -1,166 +1,102 @@
-"""The compiled current injection, for a block of scenarios side by side.
+"""The compiled iteration, for a block of scenarios side by side.
 
-It iterates V = V_idle − Y⁻¹·conj(S / V) in the form that `equations` gives it.
+With the ports' slopes G in the net's factors, a flow is a fixed point of y → M·(w(y) − G·y), where
+y counts from no load. That is Newton's method with a frozen Jacobian. With G = 0 it is the current
+injection V = V_idle − Y⁻¹·conj(S / V).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints, Records
-from pp_netsafe.grid.model import MAX_SWEEPS, is_settled, note_step
-from pp_netsafe.grid.nodal.columns import LARGEST, RATIO, REAL
-from pp_netsafe.grid.nodal.equations import Sums
-from pp_netsafe.grid.nodal.ports import port_inputs
-from pp_netsafe.simd.compiled import inlined, kernel
-from pp_netsafe.simd.lanes import (
-    Lanes,
-    count,
-    filled,
-    larger,
-    load,
-    magnitude,
-    root,
-    smaller,
-    store,
-)
+from pp_netsafe.common.arrays import Complexes, Records
+from pp_netsafe.grid.model import is_settled, note_step
+from pp_netsafe.grid.nodal.ports import Pair, port_inputs
+from pp_netsafe.grid.nodal.program import Program
+from pp_netsafe.grid.nodal.walk import Walk, pair, put, run
+from pp_netsafe.simd.compiled import inlined, kernel, lane_floats
+from pp_netsafe.simd.lanes import count, filled, larger, load, magnitude, store
+
+# What a step leaves undone grows with the load. Beyond this drop from no load, in pu, the step at
+# which an iteration may stop therefore shrinks with the square of the drop.
+_LIGHT_PU = 0.06
 
 
-class Program(NamedTuple):
-    """All that a batch of flows computes."""
-
-    ports: Records
-    to_ports: Sums
-    to_nodes: Sums
-    phasors: Sums  # with complex factors, and the row of a voltage's real part as the source
-    columns: Records
-
-
-class Buffers(NamedTuple):
+class Flow(NamedTuple):
     """One thread's working memory."""
 
-    block: Records  # (inputs,) with p and q, and a port's outputs in vr and vi
-    progress: Records
-    work: Records  # the workspace of `Equations`
-    tile: Records  # of results
+    progress: Records  # as `note_step` keeps it
+    rows: Records  # of the walk
+    before: Records  # (ports,) the outputs that the last step began at
 
 
-@kernel
-def _run(sums: Sums, work: Records) -> None:
-    """Work out the sums in turn. Odd and even terms go apart, so that neither waits."""
-    target, first, source, factor = sums
-    one = np.uint64(1)
-    for index in range(len(target)):
-        even = odd = filled(load(work[0].value), 0)
-        at, stop = np.uint64(first[index]), np.uint64(first[index + 1])
-        while at + one < stop:
-            even += factor[at] * load(work[source[at]].value)
-            odd += factor[at + one] * load(work[source[at + one]].value)
-            at += one + one
-        if at < stop:
-            even += factor[at] * load(work[source[at]].value)
-        store(work[target[index]].value, even + odd)
-
-
-@kernel
-def _converge(program: Program, buffers: Buffers) -> None:
-    """Iterate until every lane is settled. Diverged lanes end with the step NaN."""
-    ports, (block, progress, work, _) = program.ports, buffers
-    n_sources = len(block) - len(ports)
-    for source in range(n_sources):
-        store(work[2 * len(ports) + source].value, load(block[len(ports) + source].p))
-    first_y = 2 * len(ports) + n_sources + 1
-    store(work[first_y - 1].value, 1)
-    for index in range(len(ports)):
-        store(block[index].vr, ports[index].start.real)
-        store(block[index].vi, ports[index].start.imag)
-    store(progress.step, np.inf)
-    store(progress.earlier, np.inf)
-    for number in range(1, MAX_SWEEPS + 1):
-        for index in range(len(ports)):
-            row = block[index]
-            x, y = port_inputs(ports[index], load(row.p), load(row.q), load(row.vr), load(row.vi))
-            store(work[2 * index].value, x)
-            store(work[2 * index + 1].value, y)
-        _run(program.to_ports, work)
-        most = total = filled(load(progress.step), 0)
-        for index in range(len(ports)):
-            row, at = block[index], first_y + 2 * index
-            x, y = load(work[at].value), load(work[at + 1].value)
-            moved = magnitude(x - load(row.vr)) + magnitude(y - load(row.vi))
-            store(row.vr, x)
-            store(row.vi, y)
-            most, total = larger(moved, most), total + moved
-        note_step(progress, most, total, number)
-        if count(is_settled(progress)) == len(progress.step):
-            break
-    _run(program.to_nodes, work)
+def new_flow(program: Program, progress: Records) -> Flow:
+    """Return the working memory for a program, in the precision of `progress`."""
+    is_single, sizes = progress["step"].dtype == np.float32, (program.n_rows, len(program.ports))
+    return Flow(progress, *(lane_floats(size, "x", "y", is_single=is_single) for size in sizes))
 
 
 @inlined
-def _phasor(phasors: Sums, index: int, work: Records) -> tuple[Lanes, Lanes]:
-    a = b = c = d = filled(load(work[0].value), 0)
-    for term in range(phasors.first[index], phasors.first[index + 1]):
-        factor, row = phasors.factor[np.uint64(term)], np.uint64(phasors.source[np.uint64(term)])
-        real, imag = load(work[row].value), load(work[row + np.uint64(1)].value)
-        a, b = a + factor.real * real, b + factor.imag * imag
-        c, d = c + factor.real * imag, d + factor.imag * real
-    return a - b, c + d
+def first_part(program: Program, walk: Walk, rows: Records) -> None:
+    """Walk from the ports' inputs to their outputs."""
+    size = len(program.ports)
+    run(walk, size + len(program.source_inputs), program.first_output + size, rows)
+
+
+@inlined
+def second_part(program: Program, walk: Walk, rows: Records) -> None:
+    """Walk on to the other rows that the results read."""
+    run(walk, program.first_output + len(program.ports), program.n_rows, rows)
 
 
 @kernel
-def _fill_tile(
-    columns: Records, phasors: Sums, work: Records, tile: Records, progress: Records
-) -> None:
-    """Work out some columns of results. They are NaN in the lanes that have diverged."""
-    zero = 0 * load(progress.step)
-    for place in range(len(columns)):
-        column = columns[place]
-        real = imag = first = last = most = filled(zero, 0)
-        for index in range(column.first, column.stop):
-            real, imag = _phasor(phasors, index, work)
-            first, last = last, real * real + imag * imag
-            most = larger(last, most)
-        if column.mode == LARGEST:
-            found = root(most)
-        elif column.mode == RATIO:
-            found = root(first / last)
-        else:
-            found = real if column.mode == REAL else imag
-        store(tile[place].value, found + zero + column.blank)
+def start_from(program: Program, block: Records, rows: Records, start: Complexes) -> float:
+    """Set the outputs and the shifts. Return the largest drop from no load at the `start`."""
+    ports, drop = program.ports, 0.0
+    for index in range(len(ports)):
+        change = start[index] - ports[index].idle
+        put(rows[program.first_output + index], change.real, change.imag)
+        drop = larger((abs(change.real) + abs(change.imag)) * (ports[index].vm == 0), drop)
+    for index in range(len(program.source_inputs)):
+        store(rows[len(ports) + index].x, load(block[program.source_inputs[index]].p))
+    return drop
 
 
 @kernel
-def solve_rows(
-    program: Program,
-    buffers: Buffers,
-    fixed: Complexes,  # the inputs that all scenarios share
-    at_input: Ints,  # (columns of p,) the input that each adds to, or -1
-    p: Floats,  # a row for each scenario
-    q: Floats,
-    out: Floats,  # (scenarios, columns)
-    converged: Bools,  # out: (scenarios,)
-) -> None:
-    """Solve each row of `p` and `q`. A diverged one's results are NaN."""
-    (block, progress, work, tile), columns = buffers, program.columns
-    for begin in range(0, len(p), len(progress.step)):
-        width = smaller(len(p) - begin, len(progress.step))
-        for index in range(len(fixed)):
-            store(block[index].p, fixed[index].real)
-            store(block[index].q, fixed[index].imag)
-        for place in range(len(at_input)):
-            if at_input[place] >= 0:
-                row = block[at_input[place]]
-                for lane in range(len(progress.step)):  # spare lanes repeat the last
-                    scenario = np.uint64(begin + smaller(width - 1, lane))
-                    row.p[lane] += p[scenario, place]
-                    row.q[lane] += q[scenario, place]
-        _converge(program, buffers)
-        for lane in range(width):
-            converged[begin + lane] = not np.isnan(progress.step[lane])
-        for left in range(0, len(columns), len(tile)):
-            size = smaller(len(columns) - left, len(tile))
-            _fill_tile(columns[left : left + size], program.phasors, work, tile, progress)
-            for lane in range(width):
-                for place in range(size):
-                    out[np.uint64(begin + lane), np.uint64(left + place)] = tile[place].value[lane]
+def take_step(program: Program, block: Records, rows: Records, before: Records) -> Pair:
+    """Iterate once, and keep the outputs from `before`. Return the largest move, and their sum."""
+    ports, outputs = program.ports, rows[program.first_output :]
+    for index in range(len(ports)):
+        port, slope = ports[index], program.walk.terms[program.slopes[index]]
+        given, (x, y) = block[port.input], pair(outputs[index])
+        along, across = port_inputs(
+            port, load(given.p), load(given.q), x + port.idle.real, y + port.idle.imag
+        )
+        put(rows[index], along - slope.xx * x - slope.xy * y, across - slope.yx * x - slope.yy * y)
+        put(before[index], x, y)
+    first_part(program, program.walk, rows)
+    most = in_all = filled(load(rows[0].x), 0)
+    for index in range(len(ports)):
+        moved = magnitude(load(outputs[index].x) - load(before[index].x))
+        if ports[index].vm == 0:  # a generator's second output is a current
+            moved += magnitude(load(outputs[index].y) - load(before[index].y))
+        most, in_all = larger(moved, most), in_all + moved
+    return most, in_all
+
+
+@kernel
+def iterate(program: Program, block: Records, flow: Flow, most_steps: int, enough: float) -> None:
+    """Iterate from the centre until each lane is settled, or its step is small `enough`, in pu.
+
+    A lane that diverges ends with the step NaN.
+    """
+    progress, rows, before = flow
+    light = _LIGHT_PU / larger(start_from(program, block, rows, program.centre), _LIGHT_PU)
+    store(progress.step, np.inf)
+    store(progress.earlier, np.inf)
+    for number in range(1, most_steps + 1):
+        most, in_all = take_step(program, block, rows, before)
+        note_step(progress, most, in_all, number)
+        is_done = is_settled(progress) | (load(progress.step) < enough * light * light)
+        if count(is_done) == len(progress.step):
+            break

@@ -5,10 +5,12 @@ Each node's voltage is therefore seen along and across its own direction. At a s
 winding is earthed, the phases move together far more than apart, so sequences take their place.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
-from pp_netsafe.common.arrays import Bools, Floats, Ints
+from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid.nodal.equations import SINGULAR, Equations, in_reals
 from pp_netsafe.grid.nodal.factors import Pattern, eliminate
@@ -16,6 +18,14 @@ from pp_netsafe.grid.nodal.network import Network
 from pp_netsafe.grid.nodal.order import elimination_order
 
 _NOISE = 1e-13  # of the largest entry in a row
+
+
+class Phasors(NamedTuple):
+    """Phasors as real sums over the core's voltages x, then its currents z, then its components."""
+
+    direct: sparse.csr_array  # over x alone
+    local: sparse.csr_array  # with x = D·z + U·x put in at the first place that each depends on
+    place: Ints  # that place's position in the order
 
 
 class Reduction:
@@ -49,7 +59,7 @@ class Reduction:
         lower, diagonal, upper = (pattern.matrix(factors.values, side) for side in (-1, 0, 1))
         self.lower, self.diagonal = without_noise(lower[core, core]), diagonal[core, core]
         self.upper = without_noise(upper[core, core])
-        self.voltages = basis[: 2 * network.n_nodes] @ _from_core(upper, 2 * self.first_pair)
+        self._voltages = basis[: 2 * network.n_nodes] @ _from_core(upper, 2 * self.first_pair)
 
         self._in_core = basis[:, core]
         parts, n_sources = (2 * used[:, None] + [0, 1]).ravel(), len(network.topology.source_pu)
@@ -57,12 +67,31 @@ class Reduction:
         shifts = sparse.kron(given[:, -1 - n_sources : -1], [[1, 0]])
         self.given = without_noise(sparse.hstack([given[:, parts], shifts]))  # B
         self.outputs = without_noise(equations.outputs[parts] @ self._in_core)  # C
-        self.idle_outputs = (equations.outputs[parts] @ equations.idle).view(complex)
+        self.ports, self.n_inputs = equations.ports[used], network.n_inputs
+        self.ports["idle"] = (equations.outputs[parts] @ equations.idle).view(complex)
+        self.idle_voltage: Complexes = equations.idle[: 2 * network.n_nodes].view(complex)
 
     @property
     def rank_of_pair(self) -> Ints:
         """The place of each of the core's pairs, by its position in the order."""
         return self.pattern.rank_of_pair[self.first_pair :]
+
+    def phasors(self, forms: sparse.sparray) -> Phasors:
+        """Return how some complex `forms` of the nodes' voltages change, in terms of the core."""
+        in_parts = in_reals(forms)
+        of_x = without_noise(in_parts @ self._voltages, in_parts)
+        entries, place_of = sparse.coo_array(of_x), np.repeat(self.rank_of_pair, 2)
+        place = np.full(forms.shape[0], place_of[-1])
+        np.minimum.at(place, entries.row // 2, place_of[entries.col])
+        is_there = place_of[entries.col] == place[entries.row // 2]
+        there = sparse.csr_array((entries.data * is_there, entries.coords), of_x.shape)
+        further = without_noise(of_x - there + there @ self.upper, in_parts)
+        none = sparse.csr_array(of_x.shape)
+        return Phasors(
+            sparse.hstack([of_x, none, none], format="csr"),
+            sparse.hstack([further, without_noise(there @ self.diagonal), none], format="csr"),
+            place,
+        )
 
     def from_sequences(self) -> sparse.csr_array:
         """Return the matrix that gives the core's pairs from their symmetrical components."""
@@ -104,13 +133,20 @@ def _from_core(upper: sparse.csr_array, first: int) -> sparse.csr_array:
     return found[:, first:]
 
 
-def without_noise(matrix: sparse.sparray, floor: Floats | float = 0.0) -> sparse.csr_array:
-    """Drop the entries that are zero but for rounding, and those below a `floor` for each column."""
+def without_noise(matrix: sparse.sparray, like: sparse.sparray | None = None) -> sparse.csr_array:
+    """Drop the entries that are mere rounding beside the largest of their rows, or of `like`'s."""
     found = sparse.csr_array(matrix, copy=True)
-    size, row = abs(found.data), np.repeat(np.arange(found.shape[0]), np.diff(found.indptr))
-    largest = np.zeros(found.shape[0] // 2)
-    np.maximum.at(largest, row // 2, size)
-    least = np.broadcast_to(floor, found.shape[1])[found.indices]
-    found.data[(size < _NOISE * largest[row // 2]) | (size < least)] = 0
+    scale, largest = (
+        sparse.coo_array(found if like is None else like),
+        np.zeros(found.shape[0] // 2),
+    )
+    np.maximum.at(largest, scale.row // 2, abs(scale.data))
+    least = np.repeat(_NOISE * largest, np.diff(found.indptr[::2]))
+    found.data[abs(found.data) < least] = 0
     found.eliminate_zeros()
     return found
+
+
+def by_phasor(factor: Floats | Bools) -> sparse.dia_array:
+    """Return the matrix that multiplies both rows of each phasor by its `factor`."""
+    return sparse.diags_array(np.repeat(factor, 2).astype(float))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from pp_netsafe.common.arrays import Complexes, Floats
-from pp_netsafe.grid.nodal.batch import equations_near, solve_voltages
-from pp_netsafe.grid.nodal.equations import Equations, factorised, in_reals
+from pp_netsafe.grid.nodal.batch import solve_voltages
+from pp_netsafe.grid.nodal.equations import Equations, equations_near, factorised, in_reals
 from pp_netsafe.grid.nodal.network import Network
 from pp_netsafe.grid.nodal.ports import generator_slope, load_slope, per_power
 
@@ -23,7 +23,7 @@ def input_slopes(
     V are the nodes' voltages, and I the loads' currents by port. The first slopes are by port, with
     that in p plus j times that in q. The second are by each source's shift.
     """
-    voltage, n_ports = solve_voltages(network, inputs[None])[0], len(network.held_vm_pu)
+    voltage, n_ports = solve_voltages(network, inputs), len(network.held_vm_pu)
     if network.held_vm_pu.any():
         equations = Equations.of(network, voltage)
         outputs = equations.ports["start"]

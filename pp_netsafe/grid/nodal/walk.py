@@ -42,13 +42,26 @@ class Walk(NamedTuple):
 
 
 @inlined
+def pair(row: Records) -> tuple[Lanes, Lanes]:
+    """Return the two parts of a row."""
+    return load(row.x), load(row.y)
+
+
+@inlined
+def put(row: Records, x: Lanes, y: Lanes) -> None:
+    """Set the two parts of a row."""
+    store(row.x, x)
+    store(row.y, y)
+
+
+@inlined
 def summed(walk: Walk, number: int, rows: Records) -> tuple[Lanes, Lanes]:
     """Return one sum."""
     x = y = x2 = y2 = filled(load(rows[0].x), 0)
     at, stop = walk.first[np.uint64(number)], walk.first[np.uint64(number) + _ONE]
     while at != stop:
         term = walk.terms[at]
-        along, across = load(rows[term.source].x), load(rows[term.source].y)
+        along, across = pair(rows[term.source])
         x, x2 = x + term.xx * along, x2 + term.xy * across
         y, y2 = y + term.yx * along, y2 + term.yy * across
         at += _ONE
@@ -60,5 +73,4 @@ def run(walk: Walk, first: int, stop: int, rows: Records) -> None:
     """Work out the rows from `first` to `stop`, in turn."""
     for number in range(first, stop):
         x, y = summed(walk, number, rows)
-        store(rows[np.uint64(number)].x, x)
-        store(rows[np.uint64(number)].y, y)
+        put(rows[np.uint64(number)], x, y)

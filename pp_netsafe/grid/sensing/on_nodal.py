@@ -100,12 +100,12 @@ class NodalSensors(Sensors):
         network = self.grid
         inputs = model.sum_at(network.input_of_terminal, by_terminal, network.n_inputs)
         inputs[network.source_inputs] = shift
-        phasors = solve_voltages(network, inputs[None], self._forms)
-        if not np.isfinite(phasors).all():
+        if not np.isfinite(voltage := solve_voltages(network, inputs)).all():
             return None
+        phasors = self._forms @ voltage
         own = by_terminal[self._term_terminal] * self._sees_own
-        values = np.where(self.node >= 0, self._values(inputs, phasors[0], own), np.nan)
-        return OperatingPoint(inputs, phasors[0], values, own)
+        values = np.where(self.node >= 0, self._values(inputs, phasors, own), np.nan)
+        return OperatingPoint(inputs, phasors, values, own)
 
     def slopes(self, point: OperatingPoint) -> tuple[Complexes, Floats]:
         network, wide, n_terms = self.grid, ~self.is_local, len(self._sensor)
