@@ -259,7 +259,7 @@ def enclose(solver: "SweepSolver", buffers: MarginBuffers, effort: int) -> None:
 
 @kernel
 def turn_frames(solver: "SweepSolver", voltage: Complexes) -> bool:
-    """Let later sweeps start from `voltage`, and turn the frames to it. That mends no lost proof."""
+    """Let later sweeps start from `voltage`, and turn the frames to it. No proof needs this."""
     frames = solver.centre[1]
     for index in range(len(frames)):
         value = voltage[index] if solver.nodes[index].parent >= 0 else solver.centre[2, index]

@@ -13,8 +13,8 @@ SCOUT_EVERY = 12
 # the aim and the most. Too short a stretch costs a second pass through the whole sample, and too
 # long a one only a part of a pass, so the aim is well past the walk's end.
 _SHORT, _BEYOND, _FAR = 1.5, 2.3, 3.2
-# Those shares suit a proof with the usual `excess`. A looser one, as on three phases, would stop short
-# of the end pass after pass, so it aims further, but leaves at most this share of the sample unproven.
+# Those shares suit a proof with the usual `excess`. A looser one, as on three phases, would stop
+# short of the end pass after pass. It aims further, until this share of the sample is unproven.
 _USUAL_EXCESS, _MOST_UNPROVEN = 1.3, 0.2
 _MOST_LOOKS = 10  # ends a search that does not settle
 
@@ -59,15 +59,16 @@ def scout(estimates: Estimates, guess: int) -> int:
         n_unproven = ledger.n_unproven(guess, n_scouts)
         if not is_measured and n_unproven > _SHORT * n_allowed:
             estimates.measure_excess(n_scouts, guess)
-            most_aimed, is_measured = _MOST_UNPROVEN * n_scouts / _BEYOND, True
-            n_allowed = max(
-                min(n_allowed * estimates.excess / _USUAL_EXCESS, most_aimed), n_allowed
-            )
-        ratio = (n_unproven + 0.5) / n_allowed
+            is_measured = True
+        n_aimed = min(
+            n_allowed * estimates.excess / _USUAL_EXCESS, _MOST_UNPROVEN * n_scouts / _BEYOND
+        )
+        n_aimed = max(n_aimed, n_allowed)
+        ratio = (n_unproven + 0.5) / n_aimed
         is_far = ratio >= _FAR
         if _SHORT < ratio < _FAR or guess == (low if is_far else ledger.top):
             break
-        aim = estimates.reach(n_scouts, round(_BEYOND * n_allowed))
+        aim = estimates.reach(n_scouts, round(_BEYOND * n_aimed))
         if is_far:  # the stretch at most halves
             guess = min(max(aim, (low + guess) // 2), guess - 1)
         else:  # it at most doubles, and grows ever faster if the estimates see no room
@@ -89,8 +90,11 @@ class Course:
 
     @property
     def shortest(self) -> int:
-        """The ticks of the shortest stretch. Single ticks widen the sets by only 0.3 %."""
-        return max(int(self._estimates.width / 32), 1)
+        """The ticks of the shortest stretch, fewer for a loose proof.
+
+        Single ticks widen the sets by only 0.3 %.
+        """
+        return max(int(self._estimates.width / 32 / self._estimates.excess), 1)
 
     def after(self, low: int, high: int) -> int:
         """Return where the next stretch ends, now that the one from `low` to `high` was tried."""

@@ -16,8 +16,8 @@ from pp_netsafe.utility.certificate.ledger import Ledger
 _MOST_STRETCHES, _MOST_PASSES = 400, 24
 # The quick test saves a tenth of the work where one end binds. It aims so many widths short of the
 # guessed end, where hardly a scenario fails, and ends when only short stretches pass.
-# Where the proof's `excess` shows it to be loose, going on in fine stretches saves a tenth more.
-_QUICK_STRETCHES, _QUICK_GAP, _COARSE, _FINE, _LOOSE = 12, 2.5, 2.0, 0.125, 2.0
+# Where the proof's `excess` shows it to be loose, going on in fine stretches saves up to half.
+_QUICK_STRETCHES, _QUICK_GAP, _COARSE, _FINE, _LOOSE = 32, 2.5, 2.0, 0.04, 2.0
 # One pass for two walks saves 6 % of their work, if it proves at least half of so many on trial.
 _TRIAL = 64
 
@@ -33,8 +33,8 @@ class Walk:
             self._quick_test(guess - round(_QUICK_GAP * estimates.width) - 1, _COARSE)
         self._guess = scout(estimates, guess)
         if has_quick_test and estimates.excess > _LOOSE:
-            self._quick_test(self._guess - 1, _FINE)
-            self._guess = scout(estimates, self._guess)
+            self._quick_test(max(guess, self._guess) - 1, _FINE)
+            self._guess = scout(estimates, max(self._guess, ledger.front + 1))
 
     def _quick_test(self, goal: int, shortest: float) -> None:
         """Pass what the first few scenarios all pass, in stretches of at least `shortest` widths.
@@ -49,7 +49,7 @@ class Walk:
             estimates.try_stretch(ledger.n_quick, high, retry_all=True)
             has_passed = ledger.passes_quick_test(high)
             aim = estimates.reach(ledger.n_quick, 0) - ledger.front - round(estimates.width)
-            step = max(aim if has_passed else min(aim, step - 1), step // 2)
+            step = max(aim, step) if has_passed else max(min(aim, step - 1), step // 2)
             if min(step, goal - ledger.front) < least:
                 break
         estimates.slope = slope  # these stretches would teach too flat a one
