@@ -16,9 +16,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.utility.estimation.kalman.whitening import whitening
 
 # Of the eigenvalues, in units of the states' own variances. Dropping a negative one only widens, so
 # a positive one counts for more.
@@ -54,33 +55,40 @@ class Belief:
     def _flat_factors(self) -> Floats:
         return self.factors.reshape(self.mean.size, len(self.weights))
 
-    def _joined(self, columns: Floats, weights: Floats, keep: Floats | None = None) -> "Belief":
-        """Return the belief with more columns, and with the old ones times `keep`."""
-        rank, weights = len(self.weights), _diagonal_pair(self.weights, weights)
-        factors = np.empty((*self.mean.shape, len(weights)))
-        np.multiply(self.factors, 1.0 if keep is None else keep[..., None], factors[..., :rank])
-        factors[..., rank:] = columns
-        return Belief(self.mean, self.own, factors, weights)
+    def _joined(self, columns: Floats, weights: Floats) -> "Belief":
+        """Return the belief with more columns. Its factors are a new array."""
+        factors = np.concatenate([self.factors, columns], axis=2)
+        return Belief(self.mean, self.own, factors, _diagonal_pair(self.weights, weights))
 
     def moved(self, move: Move) -> "Belief":
         """Return the belief after a step of the states."""
         keep, own, common = move
         own = own + keep[..., None] * self.own * keep[:, None]
-        decayed = Belief(keep * self.mean, own, self.factors, self.weights)
-        return decayed._joined(common, np.eye(common.shape[2]), keep)
+        factors = np.empty((*keep.shape, (rank := len(self.weights)) + common.shape[2]))
+        np.multiply(self.factors, keep[..., None], factors[..., :rank])
+        factors[..., rank:], weights = common, _diagonal_pair(self.weights, np.eye(common.shape[2]))
+        return Belief(keep * self.mean, own, factors, weights)
+
+    def add_state(self, target: int, source: int, share: Floats) -> None:
+        """Add each block's `share` of its state `source` to its state `target`, in place."""
+        for rows in (self.mean[..., None], self.factors, self.own, _turned(self.own)):
+            rows[:, target] += share[:, None] * rows[:, source]
 
     def widened(self, own: Floats, common: Floats) -> "Belief":
         """Add noise: `own` covariance by block, and columns that independent normals multiply."""
-        return replace(self, own=self.own + own)._joined(common, np.eye(common.shape[2]))
+        wider = Belief(self.mean, self.own + own, self.factors, self.weights)
+        return wider._joined(common, np.eye(common.shape[2]))
 
     def carrying(self, offsets: Floats) -> "Belief":
         """Return the same belief, with differences of its mean as its first columns.
 
         They have no weight, and every move and map of the states moves them along.
         """
+        if not len(offsets):
+            return self
         none = np.zeros((len(offsets),) * 2)
         first = replace(self, factors=offsets.transpose(1, 2, 0), weights=none)
-        return first._joined(self.factors, self.weights) if len(offsets) else self
+        return first._joined(self.factors, self.weights)
 
     def mapped(self, rows: Floats) -> "Belief":
         """Return the belief about local `rows` of the states."""
@@ -102,43 +110,55 @@ class Belief:
 
     def by_block(self) -> Floats:
         """Return the covariance within each block."""
-        weighed = (self._flat_factors @ self.weights).reshape(self.factors.shape)
+        weights, diagonal = self.weights, self.weights.diagonal()
+        if np.count_nonzero(weights) == np.count_nonzero(diagonal):  # as after `compressed`
+            weighed = self.factors * diagonal
+        else:
+            weighed = (self._flat_factors @ weights).reshape(self.factors.shape)
         return self.own + weighed @ _turned(self.factors)
 
     def std(self) -> Floats:
         """Return each state's standard deviation: (blocks, states)."""
-        return np.sqrt(np.maximum(np.einsum("bii->bi", self.by_block()), 0))
+        return np.sqrt(np.maximum(self.by_block().diagonal(0, 1, 2), 0))
 
     def covariance_with(self, rows: Floats) -> Floats:
         """Return P·Hᵀ for wide rows H: (blocks, states, rows)."""
-        seen = rows.reshape(len(rows), self.mean.size) @ self._flat_factors
-        shared = self._flat_factors @ (self.weights @ seen.T)
-        return self.own @ rows.transpose(1, 2, 0) + shared.reshape(*self.mean.shape, len(rows))
+        factors = self._flat_factors
+        seen = rows.reshape(len(rows), self.mean.size) @ factors
+        found = (factors @ (self.weights @ seen.T)).reshape(*self.mean.shape, len(rows))
+        found += self.own @ rows.transpose(1, 2, 0)
+        return found
 
     def given_local(self, rows: Floats, miss: Floats, noise: Floats) -> "Belief":
         """Return the posterior after readings of local `rows`, which `miss` their predictions.
 
         `noise` is their variance. The update is exact, by Woodbury's identity.
         """
-        with_rows = self.own @ _turned(rows)
-        precision = np.linalg.inv(rows @ with_rows + noise[..., None] * np.eye(rows.shape[1]))
-        gain, seen, rank = with_rows @ precision, rows @ self.factors, len(self.weights)
-        weighed = (precision @ seen).reshape(miss.size, rank)
-        information = seen.reshape(miss.size, rank).T @ weighed
-        weights = np.linalg.solve(np.eye(rank) + self.weights @ information, self.weights)
-        factors = self.factors - gain @ seen
-        mean = self.mean + (gain @ miss[..., None])[..., 0]
-        mean += factors @ (weights @ (miss.ravel() @ weighed))
-        own = self.own - gain @ _turned(with_rows)
+        with_rows, rank = self.own @ _turned(rows), len(self.weights)
+        whiten = whitening(rows @ with_rows + noise[..., None] * np.eye(rows.shape[1]))
+        # In terms of readings that are whitened against their blocks' own covariance.
+        gain, score = with_rows @ _turned(whiten), whiten @ miss[..., None]
+        seen = whiten @ rows @ self.factors
+        flat = seen.reshape(miss.size, rank)
+        weights = np.linalg.solve(np.eye(rank) + self.weights @ (flat.T @ flat), self.weights)
+        factors = gain @ seen
+        np.subtract(self.factors, factors, factors)
+        mean = self.mean + (gain @ score)[..., 0] + factors @ (weights @ (score.ravel() @ flat))
+        own = self.own - gain @ _turned(gain).copy()
         return Belief(mean, (own + _turned(own)) / 2, factors, (weights + weights.T) / 2)
 
     def given_wide(
-        self, rows: Floats, miss: Floats, noise: Floats, most: int | None = None
-    ) -> "Belief":
-        """Return the posterior after readings of wide `rows`, with at `most` so many columns."""
-        with_rows = self.covariance_with(rows)
-        precision = np.linalg.inv(applied(rows, with_rows) + np.diag(noise))
-        moved = replace(self, mean=self.mean + with_rows @ (precision @ miss))
+        self, rows: Floats, miss: Floats, noise: Floats, most: int | None = None,
+        with_rows: Floats | None = None,
+    ) -> "Belief":  # fmt: skip
+        """Return the posterior after readings of wide `rows`, with at `most` so many columns.
+
+        `with_rows` is `covariance_with(rows)`, if the caller has it.
+        """
+        with_rows = self.covariance_with(rows) if with_rows is None else with_rows
+        precision = inverse(applied(rows, with_rows) + np.diag(noise))
+        mean = self.mean + with_rows @ (precision @ miss)
+        moved = Belief(mean, self.own, self.factors, self.weights)
         more = with_rows, -(precision + precision.T) / 2
         return moved._joined(*more) if most is None else moved.compressed(most, more)
 
@@ -167,13 +187,14 @@ class Belief:
         def mixed(by: Floats) -> Floats:
             found = np.empty((n_blocks, size, by.shape[1]))
             for tile in tiles:
-                found[tile] = (flat(tile) @ by).reshape(found[tile].shape)
+                part = flat(tile)
+                np.matmul(part, by, found[tile].reshape(len(part), by.shape[1]))
             return found
 
         # A shared swing that finds no room goes to the blocks. By Cauchy and Schwarz, v·vᵀ is at
         # most blockdiag(v_b·v_bᵀ / w_b) for any shares w that add up to 1.
         own = self.own
-        if len(swings := most + np.flatnonzero(values[most:] > 0)):
+        if len(swings := most + (values[most:] > 0).nonzero()[0]):
             left = mixed(mixing[:, swings] * np.sqrt(values[swings]))
             length = np.linalg.norm(left / np.sqrt(scale)[..., None], axis=1, keepdims=True)
             left *= np.sqrt(length.sum(axis=0) / (length + 1e-150))
@@ -194,13 +215,23 @@ def eigenpairs(
         return length, gram
     # Cholesky's factor with pivoting picks the columns that differ, and gives the others in them.
     root, order, rank, _ = lapack.dpstrf(gram / length / length[:, None], _INDEPENDENT)
-    root, order = np.triu(root[:rank]) * length[order - 1], order - 1
-    values, vectors = np.linalg.eigh(root @ weights[order][:, order] @ root.T)
-    importance = np.maximum(_POSITIVE_WEIGHT * values, -values) / least
-    kept = np.argsort(-importance)[: min(most, np.count_nonzero(importance > 1))]
+    order, place = order.astype(int) - 1, np.arange(len(length))
+    root = root[:rank] * (place[:rank, None] <= place) * length[order]
+    values, vectors = np.linalg.eigh(root @ weights.take(order, 0).take(order, 1) @ root.T)
+    importance = np.maximum(_POSITIVE_WEIGHT * values, -values)
+    kept = (-importance).argsort()[: min(most, np.count_nonzero(importance > least))]
     mixing = np.zeros((len(length), len(kept)))
-    mixing[order[:rank]] = np.linalg.solve(root[:, :rank], vectors[:, kept])
+    if len(kept):
+        mixing[order[:rank]] = blas.dtrsm(1.0, root[:, :rank], vectors.take(kept, 1))
     return values[kept], mixing
+
+
+def inverse(matrix: Floats) -> Floats:
+    """Return `np.linalg.inv` of one matrix, which spends most of its time on checks."""
+    *_, found, n_singular = lapack.dgesv(matrix, np.eye(len(matrix)))
+    if n_singular:
+        raise np.linalg.LinAlgError("a covariance is singular")
+    return found
 
 
 def applied(rows: Floats, states: Floats) -> Floats:

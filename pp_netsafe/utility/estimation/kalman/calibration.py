@@ -19,7 +19,8 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.utility.estimation.kalman.channels import Channels
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations, Misses
-from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, States
+from pp_netsafe.utility.estimation.kalman.states import FAST, LOAD_P, States, Swings
+from pp_netsafe.utility.estimation.kalman.whitening import whitening
 
 _MEMORY_STEPS = 90  # long enough to know a variance within 15 %, and short enough for an evening
 # The predicted variance aims this far above the errors', for that 15 % and for real load's heavy
@@ -74,7 +75,7 @@ class Calibration:
         own = self.variance * (in_p > 0)
         information = own @ self.information @ own + 1e-300
         score = own @ (self.target - self.information @ self.variance)
-        proven = own @ in_p * np.clip(1 + score / information - _SURE / np.sqrt(information), 0, 1)
+        proven = own @ in_p * min(max(1 + score / information - _SURE / np.sqrt(information), 0), 1)
         return float(np.sqrt(1 + proven / max(1 - states.slow_keep**2, 1e-6)))
 
     def after(self, found: Innovations, *, is_unusual: bool) -> "Calibration":
@@ -95,12 +96,13 @@ class Calibration:
         information += fading * self.information
         # The first guess is a prior, whose deviation is `first_error` plus the variance itself.
         unit = swings.first_error + self.variance
-        root = np.linalg.cholesky(information * np.outer(unit, unit) + np.eye(len(unit)))
-        pull = np.linalg.solve(root, unit * target + swings.first / unit)
-        variance = unit * optimize.nnls(root.T, pull)[0]
+        stiffness = information * unit * unit[:, None] + np.eye(len(unit))
+        whiten = whitening(stiffness)
+        pull = whiten @ (unit * target + swings.first / unit)
+        variance = unit * optimize.nnls(whiten @ stiffness, pull)[0]
 
         # Successive errors that go the same way show swings that last longer than `keep` says.
-        scores = np.clip(found.score, -GROSS, GROSS) * (
+        scores = found.score.clip(-GROSS, GROSS) * (
             telling & (channels.width == 1) & (channels.kind != "v")
         )
         paired = scores * self.last_score
@@ -108,7 +110,7 @@ class Calibration:
         n_pairs = min(self.n_pairs + n_new, max(_PAIR_STEPS * n_new, _MEMORY_STEPS))
         size = max((scores**2 + self.last_score**2)[paired != 0].sum() / (2 * n_new + 1e-9), 1)
         keep = self.keep + paired.sum() / size / (_FIRST_PAIRS + n_pairs)
-        keep = float(np.clip(keep, 0, np.exp(-dt_s / _SLOWEST_S)))
+        keep = float(min(max(keep, 0), np.exp(-dt_s / _SLOWEST_S)))
         return Calibration(variance, keep, information, target, scores, n_pairs, n_outliers)
 
     def _evidence(self, found: Innovations, telling: np.ndarray) -> tuple[Floats, Floats]:
@@ -117,35 +119,40 @@ class Calibration:
         # A mean over several steps has at most that many steps' swings in it.
         gain = np.sqrt(channels.width) * telling
 
-        group = found.feeder.among(found.on_feeder(telling, True))
-        whiten, z = _whitening(group)
-        rows = (
-            found.feeder_slopes
-            * np.append(gain[channels.wide], np.ones(found.summed.shape[1]))[:, None, None]
-        )
-        effect = np.empty((len(swings.first), len(z), len(z)))
-        for kind, shape in enumerate(swings.shape):
-            if swings.is_common[kind]:
-                seen = swings.where[kind] @ rows @ shape
-            else:
-                seen = (rows.reshape(-1, len(shape)) @ shape).reshape(len(z), -1)
-                seen *= swings.where[kind].repeat(2)
-            effect[kind] = seen @ seen.T
-        effect = whiten @ effect @ whiten.T
-        effects, excesses = [effect], [np.outer(z, z) - np.eye(len(z))]
+        whiten, z = _whitening(found.feeder.among(found.on_feeder(telling, True)))
+        whiten *= found.on_feeder(gain, 1)
+        seen = _seen(swings, found.feeder_slopes)
+        of_own, summed = (seen @ seen.swapaxes(2, 3)).sum(axis=1), seen.sum(axis=3)
+        effect = np.where(swings.is_common[:, None, None], summed.swapaxes(1, 2) @ summed, of_own)
+        information, score = _traces(whiten @ effect @ whiten.T, z[:, None] * z - np.eye(len(z)))
+        if not telling[channels.local].any():
+            return information, score
 
-        if telling[channels.local].any():
-            whiten, z = _whitening(found.local.among(channels.in_cells(telling)))
-            rows = whiten @ (found.now.local * channels.in_cells(gain)[..., None])
-            seen = rows @ swings.shape[:, None] * swings.where[..., None, None]
-            effects.append(seen @ seen.swapaxes(2, 3))
-            excesses.append(z[..., None] * z[:, None] - np.eye(z.shape[1]))
-        effect = np.hstack([part.reshape(len(swings.first), -1) for part in effects])
-        return effect @ effect.T / 2, effect @ np.concatenate([e.ravel() for e in excesses]) / 2
+        whiten, z = _whitening(found.local.among(channels.in_cells(telling)))
+        whiten *= channels.in_cells(gain)[:, None]
+        seen, z = _seen(swings, (whiten @ found.now.local).swapaxes(0, 1)), z.T.copy()
+        effect = np.einsum("kaib,kajb->kijb", seen, seen)
+        more = _traces(effect, z[:, None] * z - np.eye(len(z))[..., None])
+        return information + more[0], score + more[1]
+
+
+def _seen(swings: Swings, rows: Floats) -> Floats:
+    """Return what each kind's two normals do to wide `rows`: (kinds, 2, rows, blocks)."""
+    size = rows.shape[2]
+    seen = swings.shape.swapaxes(1, 2).reshape(-1, size) @ rows.reshape(-1, size).T
+    seen = seen.reshape(-1, 2, *rows.shape[:2])
+    seen *= swings.where[:, None, None]
+    return seen
+
+
+def _traces(effect: Floats, excess: Floats) -> tuple[Floats, Floats]:
+    """Return F and s, from each kind's G and from z·zᵀ − I."""
+    effect = effect.reshape(len(effect), -1)
+    return effect @ effect.T / 2, effect @ excess.ravel() / 2
 
 
 def _whitening(group: Misses) -> tuple[Floats, Floats]:
     """Return the matrix that makes a group's misses independent standard normals, and those."""
-    whiten = np.linalg.inv(np.linalg.cholesky(group.covariance))
-    z = np.clip((whiten @ group.miss[..., None])[..., 0], -_LARGEST_ERROR, _LARGEST_ERROR)
+    whiten = whitening(group.covariance)
+    z = (whiten @ group.miss[..., None])[..., 0].clip(-_LARGEST_ERROR, _LARGEST_ERROR)
     return whiten, z * np.sqrt(_CAUTION)

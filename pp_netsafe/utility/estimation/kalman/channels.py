@@ -85,29 +85,33 @@ class Channels:
         self.sum_places = (first + last_sum - n_sums)[:, None] + np.arange(MOST_SUMS)
         self._sees = np.zeros((n_blocks, column.max(initial=-1) + 1, 4))
         self._sees[self.cell] = sees[self.local]
+        self._channel = np.full(self._sees.shape[:2], -1)  # of each cell
+        self._channel[self.cell] = self.local
+        self._empty = np.flatnonzero(self._channel < 0)
+        self._fleets = states.of_counts(states.rated[0])  # the slopes of the last channel
+        self._fleets_noise = states.ratings_variance.sum() + 1e-12
+        self._fleets_noise += (_REPORT_NOISE * (states.rated[0] * states.n_expected).sum()) ** 2
 
     def in_cells(self, by_channel: np.ndarray, empty: float = 0) -> np.ndarray:
         """Return the local channels' values as (blocks, columns)."""
-        cells = np.full(self._sees.shape[:2], empty, by_channel.dtype)
-        cells[self.cell] = by_channel[self.local]
+        cells = by_channel[self._channel]
+        cells.ravel()[self._empty] = empty
         return cells
 
     def linearised(self, frame: Frame, mean: Floats) -> Linearised:
         """Return the channels about the states `mean`."""
         states, size, currents = self.states, len(self.kind) - 1, self.currents
         expected, std, slopes = self._read(frame, frame.power(mean))
-        fleets = states.of_counts(states.rated[0])
-        ratings = states.ratings_variance.sum() + 1e-12
-        ratings += (_REPORT_NOISE * (states.rated[0] * states.n_expected).sum()) ** 2
-        wide = (slopes.transpose(1, 0, 2) @ frame.rows).transpose(1, 0, 2)
-        wide, parts = wide[: len(self.wide) - 1], wide[len(self.wide) - 1 :]
+        rows, n_wide = np.empty((len(slopes) + 1, *states.shape)), len(self.wide)
+        np.matmul(slopes.transpose(1, 0, 2), frame.rows, rows[:-1].transpose(1, 0, 2))
+        rows[n_wide:], rows[n_wide - 1] = rows[n_wide - 1 : -1], self._fleets  # phasors go last
         return Linearised(
-            np.append(expected[:size], (fleets * mean).sum()),
-            np.append(std**2, ratings),
+            np.concatenate([expected[:size], [np.vdot(self._fleets, mean)]]),
+            np.concatenate([std**2, [self._fleets_noise]]),
             self._sees @ frame.rows,
-            np.concatenate([wide, fleets[None]]),
+            rows[:n_wide],
             Phasors(
-                expected[size:].reshape(-1, 2), parts.reshape(-1, 2, *states.shape),
+                expected[size:].reshape(-1, 2), rows[n_wide:].reshape(-1, 2, *states.shape),
                 std[currents] ** 2,
             ),
         )  # fmt: skip
@@ -246,7 +250,7 @@ class SensorChannels(Channels):
         assert point is not None  # a flow without load is linear
         of_terminal, of_source = sensors.slopes(point)
         slopes, at = np.zeros((len(of_terminal), *power.shape)), of_terminal[:, self._terminal]
-        slopes[:, : states.n_buses] = np.stack([at.real, at.imag] * 2, axis=2)
+        slopes.view(complex)[:, : states.n_buses] = at[..., None]  # for load and generation alike
         slopes[:, states.sources, 0] = of_source
         values, size = point.values[self._modelled], len(self.kind) - 1
         wide = np.append(self.wide[:-1], np.arange(size, len(values)))

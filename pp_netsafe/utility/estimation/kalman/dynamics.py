@@ -153,10 +153,8 @@ class Dynamics:
         if len(shared):
             common = np.concatenate([common, states.of_counts(shared).transpose(1, 2, 0)], axis=2)
         belief = belief.moved(Move(keep, own, common))
-        if len(slots):
-            rows = np.tile(np.eye(states.shape[1]), (states.shape[0], 1, 1))
-            rows[:, counts[slots], states.on_phase] = on[:, slots]
-            belief = belief.mapped(rows)
+        for slot, on_phase in zip(slots, states.on_phase, strict=True):
+            belief.add_state(counts[slot], on_phase, on[:, slot])
         belief.mean[:, counts] += on * expected
         return self._blurred(belief, frame, duty, present) if is_blind else belief
 

@@ -17,7 +17,7 @@ import numpy as np
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.utility.estimation.checks import screen
 from pp_netsafe.utility.estimation.duty import DutyPrior
-from pp_netsafe.utility.estimation.kalman.belief import Belief, applied
+from pp_netsafe.utility.estimation.kalman.belief import Belief, applied, inverse
 from pp_netsafe.utility.estimation.kalman.currents import with_directions
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations, Misses
@@ -105,10 +105,10 @@ def _explain(
     found: Innovations, frame: Frame, n_faults: Ints, believed: Bools | None = None
 ) -> Verdict:
     channels, prior, states = found.channels, found.belief, found.channels.states
-    limit, jumps = np.where(n_faults > 0, _UNUSUAL, GROSS), _usual_jumps(states, frame)
+    limit = np.where(n_faults > 0, _UNUSUAL, GROSS)
     faulty = possible = np.zeros(len(n_faults), bool)
     if channels.are_sensors:
-        faulty, possible = _implausible(found, jumps, n_faults)
+        faulty, possible = _implausible(found, frame, n_faults)
         faulty = faulty if believed is None else faulty & ~believed
     found = found.without(faulty)
     taken: list[_Jump] = []
@@ -117,18 +117,18 @@ def _explain(
     for suspects in (is_prompt, ~is_prompt) if len(channels.late) else (is_prompt,):
         for _ in range(_MOST_EXPLANATIONS):
             group = found.feeder.among(found.on_feeder(is_prompt | suspects, True))
-            limits = np.append(limit[channels.wide], np.full(found.summed.shape[1], GROSS))
+            limits = found.on_feeder(limit, GROSS)
             accused = found.on_feeder(suspects, suspects is is_prompt)
             for jump in taken:
                 effects = _effects(found.feeder_slopes * group.is_read[:, None, None], jump)
                 group = group._replace(covariance=group.covariance + effects @ effects.T)
-            precision = np.linalg.inv(group.covariance)
+            precision = inverse(group.covariance)
             # The squared misfit that leaving out each member would remove.
-            relief = (precision @ group.miss) ** 2 / np.diag(precision) * accused
+            relief = (precision @ group.miss) ** 2 / precision.diagonal() * accused
             if not ((relief > limits**2) | (accused & (abs(group.score) > GROSS))).any():
                 break
             lasting = bool((n_faults * found.is_read >= _LASTING_STEPS).any())
-            jump, jump_relief = _best_jump(found, group, frame, jumps, lasting)
+            jump, jump_relief = _best_jump(found, group, frame, lasting)
             worst = int(np.argmax(relief - _CLEARLY * limits**2))
             blamed = _channel_of(found, worst)
             if (
@@ -174,13 +174,17 @@ def _usual_jumps(states: States, frame: Frame) -> Floats:
     return jumps
 
 
-def _implausible(found: Innovations, jumps: Floats, n_faults: Ints) -> tuple[Bools, Bools]:
+def _implausible(found: Innovations, frame: Frame, n_faults: Ints) -> tuple[Bools, Bools]:
     """Return the values that the screen sets aside, and those of them that may be true."""
-    channels, size, reach = found.channels, np.ones(len(n_faults)), _EXPECTED * found.std
+    channels, is_unusual = found.channels, abs(found.score) > _UNUSUAL
+    if not (is_suspect := is_unusual | (found.values == 0)).any():  # the screen looks at no others
+        return is_suspect, is_suspect
+    jumps = _usual_jumps(channels.states, frame)
+    size, reach = np.ones(len(n_faults)), _EXPECTED * found.std
     size[channels.wide] = applied(abs(found.now.wide), jumps)
     size[channels.local] = (abs(found.now.local) @ jumps[..., None])[..., 0][channels.cell]
     nearest = screen.nearest_to_zero(found.expected - reach, found.expected + reach)
-    looks = screen.implausible(found.values, nearest, size, abs(found.score) > _UNUSUAL)
+    looks = screen.implausible(found.values, nearest, size, is_unusual)
     # A supplied bus has a voltage near 1 pu, and a meter that is off by just a shunt has seen that.
     impossible = (channels.kind == "v") | (abs(found.miss) > screen.WRONG_UNIT * size)
     sees_shunt = abs(found.miss - channels.shunt) < _SHUNT_TOLERANCE * abs(channels.shunt)
@@ -190,7 +194,7 @@ def _implausible(found: Innovations, jumps: Floats, n_faults: Ints) -> tuple[Boo
 
 
 def _best_jump(
-    found: Innovations, group: Misses, frame: Frame, jumps: Floats, is_lasting: bool
+    found: Innovations, group: Misses, frame: Frame, is_lasting: bool
 ) -> tuple[_Jump, float]:
     """Return the jumps that may have been, and how much of the squared misfit the best removes.
 
@@ -200,7 +204,7 @@ def _best_jump(
     ways = [(1, 1, 0), *[(1, 0, 0), (0, 1, 0)] * states.parts_q_from_p]
     ways += [(0, 0, 1)] * (states.n_deviations > SGEN)
     masks = np.array([states.deviations(FAST, *way) for way in ways])
-    own = jumps * masks[:, None]
+    own = (jumps := _usual_jumps(states, frame)) * masks[:, None]
     common = (
         states.shares_of_mean(frame, FAST) * masks[:, None] * (_LASTING_JUMP if is_lasting else 1)
     )

@@ -13,7 +13,7 @@ from pp_netsafe.utility.estimation.kalman.calibration import Calibration
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
 from pp_netsafe.utility.estimation.kalman.frozen import Repeats
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
-from pp_netsafe.utility.estimation.kalman.outlook import outlooks
+from pp_netsafe.utility.estimation.kalman.outlook import Outlooks
 from pp_netsafe.utility.estimation.kalman.states import Frame
 from pp_netsafe.utility.estimation.kalman.windows import WindowMemory
 from pp_netsafe.utility.estimation.step import Findings, Step
@@ -57,6 +57,7 @@ class KalmanFilter:
 
     def __init__(self, channels: Channels) -> None:
         self.channels, self.states = channels, channels.states
+        self._outlooks = Outlooks(channels.dynamics)
         n_sums = channels.windows.n_sums[np.isin(channels.late, channels.wide)].sum()
         self._rank = _SPARE_RANK + _RANK_PER_SENSOR * len(channels.wide) + 2 * n_sums
         period = channels.width.copy()
@@ -118,7 +119,7 @@ class KalmanFilter:
         counts = memory.belief if has_model else None  # a saved format 1 has some, for one step
         return Findings(
             replace(memory, kalman=after, screening=reading.history, belief=counts),
-            outlooks(channels.dynamics, belief, learnt.fast, step.next_table, others),
+            self._outlooks.at_both_ends(belief, learnt.fast, step.next_table, others),
             found.feeder.score[found.feeder.is_read],
             self._surprise(found) if can_check else np.nan,
             notes,
@@ -177,7 +178,7 @@ class KalmanFilter:
         clearness *= feeder.is_read / feeder.std
         best = np.argmax(abs(clearness))
         score = feeder.score[best] * np.sign(clearness[best])
-        return float(np.clip(score, -GROSS, GROSS))  # a larger one may be a jump in load
+        return float(min(max(score, -GROSS), GROSS))  # a larger one may be a jump in load
 
     def _notes(self, *cases: tuple[Bools, str]) -> tuple[str, ...]:
         """Return the words of each case that has any sensors, with their names."""

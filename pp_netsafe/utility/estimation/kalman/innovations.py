@@ -24,7 +24,7 @@ class Misses(NamedTuple):
     def std(self) -> Floats:
         """Each miss's predicted deviation."""
         variance = self.covariance.diagonal(0, -2, -1)
-        if not (variance > 0).all():
+        if not variance.min() > 0:
             raise np.linalg.LinAlgError("a predicted variance is not positive")
         return np.sqrt(variance)
 
@@ -57,6 +57,8 @@ class Innovations:
     @cached_property
     def expected(self) -> Floats:
         """Each channel's prediction."""
+        if not len(self.channels.late):
+            return self.now.expected
         return np.where(self.places < 0, self.now.expected, self.belief.mean.ravel()[self.places])
 
     @cached_property
@@ -71,19 +73,11 @@ class Innovations:
 
     @cached_property
     def _local_rows(self) -> Floats:
-        place = self.channels.in_cells(self.places, -1)[..., None]
-        size = self.belief.mean.shape[1]
-        rows = np.where(place < 0, self.now.local, place % size == np.arange(size))
-        return rows * self.channels.in_cells(self.is_read)[..., None]
-
-    @cached_property
-    def _wide_rows(self) -> Floats:
-        wide = self.channels.wide
-        rows = self.now.wide * (self.is_read & (self.places < 0))[wide, None, None]
-        place = self.places[wide]
-        late = np.flatnonzero(place >= 0)
-        rows[(late, *np.divmod(place[late], rows.shape[2]))] = self.is_read[wide][late]
-        return rows
+        cells, rows = self.channels.in_cells, self.now.local
+        if len(self.channels.late):
+            place, size = cells(self.places, -1)[..., None], self.belief.mean.shape[1]
+            rows = np.where(place < 0, rows, place % size == np.arange(size))
+        return rows * cells(self.is_read)[..., None]
 
     @cached_property
     def local(self) -> Misses:
@@ -101,36 +95,49 @@ class Innovations:
     @cached_property
     def feeder_slopes(self) -> Floats:
         """The slopes of `feeder` in the present states, also for a late sensor."""
+        if not self.summed.size:
+            return self.now.wide
         sums = (self.now.local * self.summed[..., None]).transpose(1, 0, 2)
         return np.concatenate([self.now.wide, sums])
 
     @cached_property
     def feeder_rows(self) -> Floats:
         """The rows that `feeder` reads. That of a late sensor picks the sum of its window."""
-        return np.concatenate([self._wide_rows, self.feeder_slopes[len(self.channels.wide) :]])
+        rows, place = self.feeder_slopes, self.places[self.channels.wide]
+        if len(late := (place >= 0).nonzero()[0]):
+            rows = rows.copy()
+            rows[late] = 0
+            rows[(late, *np.divmod(place[late], rows.shape[2]))] = 1
+        return rows
+
+    @cached_property
+    def _with_feeder(self) -> Floats:
+        return self.belief.covariance_with(self.feeder_rows)
 
     @cached_property
     def feeder(self) -> Misses:
         """The wide channels, followed by the sum of each column of prompt local ones."""
-        wide, cells, rows = self.channels.wide, self.channels.in_cells, self.feeder_rows
-        miss, noise = (
-            np.append(x[wide], (cells(x) * self.summed).sum(axis=0))
-            for x in (self.miss, self.now.noise)
+        wide, cells, summed = self.channels.wide, self.channels.in_cells, self.summed
+        miss, noise, is_read = (
+            np.concatenate([x[wide], (cells(x) * summed).sum(0, x.dtype)]) if summed.size else x
+            for x in (self.miss, self.now.noise, self.is_read)
         )
-        is_read = np.append(self.is_read[wide], self.summed.any(axis=0))
-        covariance = applied(rows, self.belief.covariance_with(rows)) + np.diag(noise)
+        covariance = applied(self.feeder_rows, self._with_feeder) + np.diag(noise)
         return Misses(miss, covariance, is_read).among(is_read)
 
-    def on_feeder(self, by_channel: Bools, of_sums: bool) -> Bools:
-        """Turn a mask of channels into one of `feeder`, with `of_sums` for its sums."""
-        return np.append(by_channel[self.channels.wide], np.full(self.summed.shape[1], of_sums))
+    def on_feeder(self, by_channel: np.ndarray, of_sums: float) -> np.ndarray:
+        """Turn the channels' values into those of `feeder`, with `of_sums` for its sums."""
+        found = np.full(len(self.channels.wide) + self.summed.shape[1], of_sums, by_channel.dtype)
+        found[: len(self.channels.wide)] = by_channel[self.channels.wide]
+        return found
 
     @cached_property
     def std(self) -> Floats:
         """The predicted deviation of each channel's miss, or 1 where it was not read."""
-        std, channels = np.ones(len(self.values)), self.channels
-        if len(channels.local):
-            std[channels.local] = self.local.std[channels.cell]
+        if not len((channels := self.channels).local):
+            return self.feeder.std
+        std = np.empty(len(self.values))
+        std[channels.local] = self.local.std[channels.cell]
         std[channels.wide] = self.feeder.std[: len(channels.wide)]
         return std
 
@@ -154,8 +161,14 @@ class Innovations:
         if self.is_read[channels.local].any():
             noise = channels.in_cells(self.now.noise, 1)
             belief = belief.given_local(self._local_rows, channels.in_cells(self.miss), noise)
-        if (read := self.is_read[channels.wide]).any():
-            rows, wide = self._wide_rows[read], channels.wide[read]
-            miss = self.miss[wide] - applied(rows, belief.mean - prior.mean)
-            return belief.given_wide(rows, miss, self.now.noise[wide], most)
+        if len(read := self.is_read[channels.wide].nonzero()[0]):
+            wide = channels.wide[read]
+            # A slice copies nothing, which counts where there are many sensors.
+            chosen = slice(len(read)) if read[-1] < len(read) else read
+            rows, with_rows, miss = self.feeder_rows[chosen], None, self.miss[wide]
+            if belief is self.belief:
+                with_rows = self._with_feeder[..., chosen]
+            else:
+                miss -= applied(rows, belief.mean - prior.mean)
+            return belief.given_wide(rows, miss, self.now.noise[wide], most, with_rows)
         return belief if most is None else belief.compressed(most)
