@@ -44,7 +44,8 @@ class Switching(NamedTuple):
 
     def chances(self) -> Floats:
         """Return the chances that a device has gone on and gone off: (2, commands, groups)."""
-        found = np.stack([switch_chances(self.shares, slice(None), u) for u in self.commands], 1)
+        by_command = [switch_chances(self.shares, slice(None), u) for u in self.commands]
+        found = np.array(by_command).swapaxes(0, 1)
         if self.n_steps == 1:
             return found
         left = (1 - self.shares[0] - self.shares[1]) ** (self.n_steps - 1)

@@ -73,7 +73,7 @@ class BusScreen:
             nearest *= ~is_sgen | (abs(nearest[0]) >= _DUSK * abs(stated[0]))
         scale = np.maximum(size, size.sum() / len(size) or np.inf)
         looks = screen.implausible(power, nearest, scale, ~self._nowhere)
-        if not any(map(np.any, looks)):
+        if not (looks.zero | looks.reverse | looks.large).any():
             return Screened(History(stated), self._nowhere, self._nowhere)
 
         outside = self.outside(table, power, _FORECAST_SCORE if self._is_forecast else _MODEL_SCORE)

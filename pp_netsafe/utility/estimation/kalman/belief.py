@@ -56,7 +56,7 @@ class Belief:
         return self.factors.reshape(self.mean.size, len(self.weights))
 
     def _joined(self, columns: Floats, weights: Floats) -> "Belief":
-        """Return the belief with more columns. Its factors are a new array."""
+        """Return the belief with more columns."""
         factors = np.concatenate([self.factors, columns], axis=2)
         return Belief(self.mean, self.own, factors, _diagonal_pair(self.weights, weights))
 
@@ -71,13 +71,13 @@ class Belief:
 
     def add_state(self, target: int, source: int, share: Floats) -> None:
         """Add each block's `share` of its state `source` to its state `target`, in place."""
-        for rows in (self.mean[..., None], self.factors, self.own, _turned(self.own)):
+        for rows in (self.mean[..., None], self.factors, self.own, self.own.swapaxes(1, 2)):
             rows[:, target] += share[:, None] * rows[:, source]
 
     def widened(self, own: Floats, common: Floats) -> "Belief":
         """Add noise: `own` covariance by block, and columns that independent normals multiply."""
         wider = Belief(self.mean, self.own + own, self.factors, self.weights)
-        return wider._joined(common, np.eye(common.shape[2]))
+        return wider._joined(common, np.eye(common.shape[2])) if common.size else wider
 
     def carrying(self, offsets: Floats) -> "Belief":
         """Return the same belief, with differences of its mean as its first columns.
@@ -115,7 +115,7 @@ class Belief:
             weighed = self.factors * diagonal
         else:
             weighed = (self._flat_factors @ weights).reshape(self.factors.shape)
-        return self.own + weighed @ _turned(self.factors)
+        return self.own + weighed @ self.factors.swapaxes(1, 2)
 
     def std(self) -> Floats:
         """Return each state's standard deviation: (blocks, states)."""
@@ -140,12 +140,12 @@ class Belief:
         gain, score = with_rows @ _turned(whiten), whiten @ miss[..., None]
         seen = whiten @ rows @ self.factors
         flat = seen.reshape(miss.size, rank)
-        weights = np.linalg.solve(np.eye(rank) + self.weights @ (flat.T @ flat), self.weights)
+        weights = solved(np.eye(rank) + self.weights @ (flat.T @ flat), self.weights)
         factors = gain @ seen
         np.subtract(self.factors, factors, factors)
         mean = self.mean + (gain @ score)[..., 0] + factors @ (weights @ (score.ravel() @ flat))
-        own = self.own - gain @ _turned(gain).copy()
-        return Belief(mean, (own + _turned(own)) / 2, factors, (weights + weights.T) / 2)
+        own = self.own - gain @ _turned(gain)
+        return Belief(mean, (own + own.swapaxes(1, 2)) / 2, factors, (weights + weights.T) / 2)
 
     def given_wide(
         self, rows: Floats, miss: Floats, noise: Floats, most: int | None = None,
@@ -156,7 +156,7 @@ class Belief:
         `with_rows` is `covariance_with(rows)`, if the caller has it.
         """
         with_rows = self.covariance_with(rows) if with_rows is None else with_rows
-        precision = inverse(applied(rows, with_rows) + np.diag(noise))
+        precision = solved(applied(rows, with_rows) + np.diag(noise), np.eye(len(rows)))
         mean = self.mean + with_rows @ (precision @ miss)
         moved = Belief(mean, self.own, self.factors, self.weights)
         more = with_rows, -(precision + precision.T) / 2
@@ -198,7 +198,7 @@ class Belief:
             left = mixed(mixing[:, swings] * np.sqrt(values[swings]))
             length = np.linalg.norm(left / np.sqrt(scale)[..., None], axis=1, keepdims=True)
             left *= np.sqrt(length.sum(axis=0) / (length + 1e-150))
-            own = own + left @ _turned(left)
+            own = own + left @ left.swapaxes(1, 2)
         return Belief(self.mean, own, mixed(mixing[:, :most]), np.diag(values[:most]))
 
 
@@ -226,10 +226,12 @@ def eigenpairs(
     return values[kept], mixing
 
 
-def inverse(matrix: Floats) -> Floats:
-    """Return `np.linalg.inv` of one matrix, which spends most of its time on checks."""
-    *_, found, n_singular = lapack.dgesv(matrix, np.eye(len(matrix)))
-    if n_singular:
+def solved(matrix: Floats, right: Floats) -> Floats:
+    """Return `np.linalg.solve`, which for one small matrix spends most of its time on checks."""
+    if not right.size:
+        return right
+    *_, found, is_singular = lapack.dgesv(matrix, right)
+    if is_singular:
         raise np.linalg.LinAlgError("a covariance is singular")
     return found
 
@@ -248,4 +250,5 @@ def _diagonal_pair(first: Floats, second: Floats) -> Floats:
 
 
 def _turned(matrices: Floats) -> Floats:
-    return matrices.transpose(0, 2, 1)
+    """Return each matrix transposed, as a copy, which NumPy multiplies faster than a view."""
+    return matrices.transpose(0, 2, 1).copy()

@@ -63,6 +63,7 @@ class Channels:
         self.late = np.flatnonzero(self.lag + self.width > 1)
         self.is_prompt = self.lag + self.width == 1
         self.currents = np.flatnonzero((self.kind == "i") & self.is_prompt)
+        self.is_late_current = (self.kind == "i") & ~self.is_prompt
         self.windows = Windows(self.lag[self.late], self.width[self.late])
 
         # Local channels of one kind share a column, so that a column's sum means something.

@@ -67,7 +67,7 @@ def with_directions(found: Innovations) -> Innovations:
 
 def too_vague(found: Innovations, rivals: Rivals) -> Bools:
     """Return the late currents that cannot be used, as their direction is not clear."""
-    late = (found.channels.kind == "i") & ~found.channels.is_prompt & found.is_read
+    late = found.channels.is_late_current & found.is_read
     if not late.any() or len(rivals.log_odds):
         return late
     return late & (found.expected**2 < _CLEAR**2 * (found.std**2 - found.now.noise))

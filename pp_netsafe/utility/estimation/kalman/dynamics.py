@@ -106,13 +106,13 @@ class Dynamics:
         common[..., : 3 - assumed.has_model] *= (
             error * states.shares_of_mean(frame, LASTING)[..., None]
         )
-        is_used = common.reshape(-1, len(shared)).any(axis=0)
+        is_used = common.any(axis=0).any(axis=0)
         own = (own.T @ self._own).reshape(*keep.shape, -1)
         # The numbers on a bus's three phases add up to n. Taking them as independent, each with the
         # variance of a Poisson number, only widens their distribution.
-        unsure = (states.n_expected * states.is_unknown_phase)[:, states.phase_slots]
-        keep[:size, states.on_phase] = lasting
-        own[:, states.on_phase, states.on_phase] = (1 - lasting**2) * unsure
+        for slot, place in zip(states.phase_slots, states.on_phase, strict=True):
+            unsure = states.n_expected[:, slot] * states.is_unknown_phase[:, slot]
+            keep[:size, place], own[:, place, place] = lasting, (1 - lasting**2) * unsure
         return Move(keep, own, common[..., is_used])
 
     def predicted(
@@ -128,7 +128,7 @@ class Dynamics:
         counts, expected, slots = states.counts, states.n_expected, states.phase_slots
         count, present = belief.mean[:, counts], expected.copy()
         present[:, slots] += belief.mean[:, states.on_phase]
-        present = np.clip(present, _LEAST_PRESENT * expected, states.n_devices)
+        present = present.clip(_LEAST_PRESENT * expected, states.n_devices)
         is_blind = False
         if switching is None:
             stays, on = 0 * count, states.by_slot(duty.mean)
@@ -142,7 +142,7 @@ class Dynamics:
                 switching = switching._replace(commands=switching.commands[:1])
             ons, offs = states.by_slot(switching.chances())
             stays, on = 1 - ons[0] - offs[0], ons[0]
-            known = np.clip(count, 0, present)
+            known = count.clip(0, present)
             variance = known * offs * (1 - offs) + (present - known) * ons * (1 - ons)
             variance = variance.sum(axis=0) / len(ons)
             following = count * (1 - ons - offs) + present * ons

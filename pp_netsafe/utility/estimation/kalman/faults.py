@@ -17,7 +17,7 @@ import numpy as np
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.utility.estimation.checks import screen
 from pp_netsafe.utility.estimation.duty import DutyPrior
-from pp_netsafe.utility.estimation.kalman.belief import Belief, applied, inverse
+from pp_netsafe.utility.estimation.kalman.belief import Belief, applied, solved
 from pp_netsafe.utility.estimation.kalman.currents import with_directions
 from pp_netsafe.utility.estimation.kalman.dynamics import FastSwings
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations, Misses
@@ -122,7 +122,7 @@ def _explain(
             for jump in taken:
                 effects = _effects(found.feeder_slopes * group.is_read[:, None, None], jump)
                 group = group._replace(covariance=group.covariance + effects @ effects.T)
-            precision = inverse(group.covariance)
+            precision = solved(group.covariance, np.eye(len(limits)))
             # The squared misfit that leaving out each member would remove.
             relief = (precision @ group.miss) ** 2 / precision.diagonal() * accused
             if not ((relief > limits**2) | (accused & (abs(group.score) > GROSS))).any():

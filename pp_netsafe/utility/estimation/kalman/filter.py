@@ -99,8 +99,9 @@ class KalmanFilter:
         if verdict.possible.any():
             if_true = faults.mean_if_true(not_stale, frame, last.n_faults, verdict.possible)
             offsets.append(if_true - belief.mean)
-        others = (frame.rows @ np.reshape(offsets, (-1, *states.shape, 1)))[..., 0]
-        others = others[..., :2] + others[..., 2:]
+        others = np.zeros((len(offsets), states.shape[0], 2))
+        for other, offset in zip(others, offsets, strict=True):
+            other[:] = ((frame.rows[:, :2] + frame.rows[:, 2:]) @ offset[..., None])[..., 0]
         if reading.possible.any():
             believed = states.by_site(frame.power(belief.mean))
             excess = np.where(reading.possible, reading.given - believed, 0.0)
@@ -117,11 +118,14 @@ class KalmanFilter:
         has_model = states.assumed.has_model
         can_check = has_model and is_tracking and not verdict.has_jumped
         counts = memory.belief if has_model else None  # a saved format 1 has some, for one step
+        scores = found.feeder.score[found.feeder.is_read]
+        surprise = self._surprise(found) if can_check else np.nan
+        del last, all_read, not_stale, verdict, found  # the prediction is as large as the belief
         return Findings(
             replace(memory, kalman=after, screening=reading.history, belief=counts),
             self._outlooks.at_both_ends(belief, learnt.fast, step.next_table, others),
-            found.feeder.score[found.feeder.is_read],
-            self._surprise(found) if can_check else np.nan,
+            scores,
+            surprise,
             notes,
             self._notes((undecided, "the bound covers both directions of the flow at {}")),
             learnt.understatement(states) if has_model else 1.0,

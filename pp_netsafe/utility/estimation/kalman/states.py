@@ -220,7 +220,7 @@ class States:
 
     def frame(self, table: Floats) -> Frame:
         """Return how the states make up the power, when the load model's quantiles are `table`."""
-        if (last := self._last) is None or last[0] is not table:
+        if (last := self._last) is None or not (last[0] is table or np.array_equal(last[0], table)):
             self._last = last = table, self._frame(table)
         return last[1]
 
