@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.utility.estimation.kalman.whitening import whitening
@@ -66,7 +66,8 @@ class Belief:
         own = own + keep[..., None] * self.own * keep[:, None]
         factors = np.empty((*keep.shape, (rank := len(self.weights)) + common.shape[2]))
         np.multiply(self.factors, keep[..., None], factors[..., :rank])
-        factors[..., rank:], weights = common, _diagonal_pair(self.weights, np.eye(common.shape[2]))
+        factors[..., rank:] = common
+        weights = _diagonal_pair(self.weights, np.eye(common.shape[2]))
         return Belief(keep * self.mean, own, factors, weights)
 
     def add_state(self, target: int, source: int, share: Floats) -> None:
@@ -194,7 +195,7 @@ class Belief:
         # A shared swing that finds no room goes to the blocks. By Cauchy and Schwarz, v·vᵀ is at
         # most blockdiag(v_b·v_bᵀ / w_b) for any shares w that add up to 1.
         own = self.own
-        if len(swings := most + (values[most:] > 0).nonzero()[0]):
+        if len(swings := most + np.flatnonzero(values[most:] > 0)):
             left = mixed(mixing[:, swings] * np.sqrt(values[swings]))
             length = np.linalg.norm(left / np.sqrt(scale)[..., None], axis=1, keepdims=True)
             left *= np.sqrt(length.sum(axis=0) / (length + 1e-150))
@@ -215,14 +216,19 @@ def eigenpairs(
         return length, gram
     # Cholesky's factor with pivoting picks the columns that differ, and gives the others in them.
     root, order, rank, _ = lapack.dpstrf(gram / length / length[:, None], _INDEPENDENT)
+    if not rank:
+        return np.zeros(0), np.zeros((len(length), 0))
     order, place = order.astype(int) - 1, np.arange(len(length))
     root = root[:rank] * (place[:rank, None] <= place) * length[order]
-    values, vectors = np.linalg.eigh(root @ weights.take(order, 0).take(order, 1) @ root.T)
+    among = root @ weights.take(order, 0).take(order, 1) @ root.T
+    # NumPy's `eigh` and a triangular solve would wake the BLAS threads even for a few columns.
+    values, vectors, failed = lapack.dsyevd(among, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvalues of a covariance did not converge")
     importance = np.maximum(_POSITIVE_WEIGHT * values, -values)
     kept = (-importance).argsort()[: min(most, np.count_nonzero(importance > least))]
     mixing = np.zeros((len(length), len(kept)))
-    if len(kept):
-        mixing[order[:rank]] = blas.dtrsm(1.0, root[:, :rank], vectors.take(kept, 1))
+    mixing[order[:rank]] = lapack.dtrtri(root[:, :rank])[0] @ vectors.take(kept, 1)
     return values[kept], mixing
 
 

@@ -75,7 +75,7 @@ class Calibration:
         own = self.variance * (in_p > 0)
         information = own @ self.information @ own + 1e-300
         score = own @ (self.target - self.information @ self.variance)
-        proven = own @ in_p * min(max(1 + score / information - _SURE / np.sqrt(information), 0), 1)
+        proven = own @ in_p * np.clip(1 + score / information - _SURE / np.sqrt(information), 0, 1)
         return float(np.sqrt(1 + proven / max(1 - states.slow_keep**2, 1e-6)))
 
     def after(self, found: Innovations, *, is_unusual: bool) -> "Calibration":
@@ -96,10 +96,10 @@ class Calibration:
         information += fading * self.information
         # The first guess is a prior, whose deviation is `first_error` plus the variance itself.
         unit = swings.first_error + self.variance
-        stiffness = information * unit * unit[:, None] + np.eye(len(unit))
-        whiten = whitening(stiffness)
+        precision = information * unit * unit[:, None] + np.eye(len(unit))
+        whiten = whitening(precision)
         pull = whiten @ (unit * target + swings.first / unit)
-        variance = unit * optimize.nnls(whiten @ stiffness, pull)[0]
+        variance = unit * optimize.nnls(whiten @ precision, pull)[0]
 
         # Successive errors that go the same way show swings that last longer than `keep` says.
         scores = found.score.clip(-GROSS, GROSS) * (

@@ -86,7 +86,7 @@ class Channels:
         self.sum_places = (first + last_sum - n_sums)[:, None] + np.arange(MOST_SUMS)
         self._sees = np.zeros((n_blocks, column.max(initial=-1) + 1, 4))
         self._sees[self.cell] = sees[self.local]
-        self._channel = np.full(self._sees.shape[:2], -1)  # of each cell
+        self._channel = np.full(self._sees.shape[:2], -1)  # of each cell, or -1 if it is empty
         self._channel[self.cell] = self.local
         self._empty = np.flatnonzero(self._channel < 0)
         self._fleets = states.of_counts(states.rated[0])  # the slopes of the last channel
@@ -103,9 +103,11 @@ class Channels:
         """Return the channels about the states `mean`."""
         states, size, currents = self.states, len(self.kind) - 1, self.currents
         expected, std, slopes = self._read(frame, frame.power(mean))
+        # The rows of the wide sensors, of the fleets' power, and of the phasors' parts.
         rows, n_wide = np.empty((len(slopes) + 1, *states.shape)), len(self.wide)
         np.matmul(slopes.transpose(1, 0, 2), frame.rows, rows[:-1].transpose(1, 0, 2))
-        rows[n_wide:], rows[n_wide - 1] = rows[n_wide - 1 : -1], self._fleets  # phasors go last
+        rows[n_wide:] = rows[n_wide - 1 : -1]
+        rows[n_wide - 1] = self._fleets
         return Linearised(
             np.concatenate([expected[:size], [np.vdot(self._fleets, mean)]]),
             np.concatenate([std**2, [self._fleets_noise]]),

@@ -83,11 +83,11 @@ class KalmanFilter:
         )
         found = verdict.innovations
         faulty = verdict.faulty | all_read.is_read & repeats.is_stale & (last.n_faults > 0)
+        learnt = last.calibration.after(found, is_unusual=verdict.is_unusual)
 
         # A belief that has started afresh carries no rivals.
         log_odds = last.rivals.log_odds if found.belief is not_stale.belief else np.zeros(0)
         belief, rivals, undecided = currents.resolved(found, verdict.prior, log_odds, self._rank)
-        learnt = last.calibration.after(found, is_unusual=verdict.is_unusual)
         after = KalmanMemory(
             belief, learnt, windows, np.where(found.is_read, 0, last.n_faults + faulty),
             np.where(all_read.is_read, 0.0, last.silent_s), repeats, rivals,
@@ -120,7 +120,8 @@ class KalmanFilter:
         counts = memory.belief if has_model else None  # a saved format 1 has some, for one step
         scores = found.feeder.score[found.feeder.is_read]
         surprise = self._surprise(found) if can_check else np.nan
-        del last, all_read, not_stale, verdict, found  # the prediction is as large as the belief
+        # These hold the prediction, which on a large net takes memory that the outlook needs.
+        del last, all_read, not_stale, verdict, found
         return Findings(
             replace(memory, kalman=after, screening=reading.history, belief=counts),
             self._outlooks.at_both_ends(belief, learnt.fast, step.next_table, others),

@@ -62,9 +62,10 @@ def test_many_steps_of_local_and_wide_readings_are_the_textbook_filter(seed):
         assert_is(belief, mean, covariance)
 
 
-@given(SEEDS)
-def test_views_of_the_covariance_are_those_of_the_dense_one(seed):
+@given(SEEDS, st.booleans())
+def test_views_of_the_covariance_are_those_of_the_dense_one(seed, is_compressed):
     belief = some_belief(rng := np.random.default_rng(seed))
+    belief = belief.compressed(100) if is_compressed else belief
     (n_blocks, size), covariance = belief.mean.shape, dense(belief)
     blocks = np.einsum("aiaj->aij", covariance.reshape(n_blocks, size, n_blocks, size))
     assert belief.by_block() == pytest.approx(blocks)
@@ -85,6 +86,18 @@ def test_adding_to_sums_is_a_linear_map(seed):
 
 
 @given(SEEDS)
+def test_adding_one_state_to_another_is_a_linear_map(seed):
+    belief = some_belief(rng := np.random.default_rng(seed))
+    n_blocks, size = belief.mean.shape
+    rows = np.tile(np.eye(size), (n_blocks, 1, 1))
+    rows[:, 0, 1] = share = rng.normal(size=n_blocks)
+    step = linalg.block_diag(*rows)
+    expected = step @ belief.mean.ravel(), step @ dense(belief) @ step.T
+    belief.add_state(0, 1, share)
+    assert_is(belief, *expected)
+
+
+@given(SEEDS)
 def test_compression_with_room_to_spare_keeps_the_covariance(seed):
     belief = some_belief(np.random.default_rng(seed))
     doubled = belief.widened(0, belief.factors)
@@ -100,6 +113,12 @@ def test_compression_never_narrows(seed, most, size):
     found = belief.compressed(most)
     assert len(found.weights) <= most
     assert np.linalg.eigvalsh(dense(found) - dense(belief)).min() > -1e-5 * dense(belief).max()
+
+
+@pytest.mark.parametrize("n_columns", [0, 2])
+def test_compression_drops_columns_that_are_zero(n_columns):
+    belief = Belief.certain(3, 2).widened(np.eye(2), np.zeros((3, 2, n_columns)))
+    assert belief.compressed(5).factors.shape == (3, 2, 0)
 
 
 def test_compression_of_many_blocks_keeps_their_covariance():
