@@ -112,18 +112,22 @@ class Innovations:
 
     @cached_property
     def _with_feeder(self) -> Floats:
+        """The states' covariance with `feeder`, which the update needs too."""
         return self.belief.covariance_with(self.feeder_rows)
 
     @cached_property
     def feeder(self) -> Misses:
         """The wide channels, followed by the sum of each column of prompt local ones."""
-        wide, cells, summed = self.channels.wide, self.channels.in_cells, self.summed
-        miss, noise, is_read = (
-            np.concatenate([x[wide], (cells(x) * summed).sum(0, x.dtype)]) if summed.size else x
-            for x in (self.miss, self.now.noise, self.is_read)
-        )
+        is_read, noise = self._with_sums(self.is_read), self._with_sums(self.now.noise)
         covariance = applied(self.feeder_rows, self._with_feeder) + np.diag(noise)
-        return Misses(miss, covariance, is_read).among(is_read)
+        return Misses(self._with_sums(self.miss), covariance, is_read).among(is_read)
+
+    def _with_sums(self, by_channel: np.ndarray) -> np.ndarray:
+        """Return the values of the members of `feeder`. The sum of a mask is true if any is."""
+        if not self.summed.size:
+            return by_channel
+        sums = (self.channels.in_cells(by_channel) * self.summed).sum(0, by_channel.dtype)
+        return np.concatenate([by_channel[self.channels.wide], sums])
 
     def on_feeder(self, by_channel: np.ndarray, of_sums: float) -> np.ndarray:
         """Turn the channels' values into those of `feeder`, with `of_sums` for its sums."""
