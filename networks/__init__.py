@@ -1,11 +1,12 @@
 """Built-in feeders."""
 
 from importlib import resources
+from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
 
-__all__ = ["feeder56"]
+__all__ = ["feeder56", "opendss_example"]
 
 _KM_PER_MILE = 1.609344
 _KM_PER_FOOT = 0.0003048
@@ -52,3 +53,12 @@ def feeder56() -> pp.pandapowerNet:
         name=loads.bus.tolist(),
     )
     return net
+
+
+def opendss_example() -> Path:
+    """Return the master file of Mill Road, a small made-up feeder for OpenDSS.
+
+    It has regulators, laterals of one and two phases, a 120/240 V service and a delta winding.
+    `read_network` reads it.
+    """
+    return Path(__file__).with_name("mill_road.dss")

@@ -10,6 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_netsafe import grid
 from pp_netsafe.errors import InputError, NetSafeError, listed
+from pp_netsafe.messages import is_from_opendss
 from pp_netsafe.study import CaseOptions, choose_limits, open_net
 
 # In pu and in points of loading, by `three_phase`. runpp_3ph has a fixed, looser tolerance.
@@ -19,8 +20,8 @@ _AGREEMENT = {False: (1e-6, 0.01), True: (1e-5, 0.1)}
 def run(name: str, options: CaseOptions, as_json: bool) -> None:
     """Say what the net holds and how our flow fares on it. An unsupported net then raises.
 
-    A net on which our flow differs from pandapower's counts as unsupported. One that only lacks
-    zero-sequence data does not, but it raises too if three phases are called for.
+    A net on which our flow differs from pandapower's, or from OpenDSS's, counts as unsupported. One
+    that only lacks zero-sequence data does not, but it raises too if three phases are called for.
     """
     net = open_net(name)
     sizes = {table: len(net.get(table, ())) for table in (*grid.MODELLED, *grid.UNMODELLED, "tcl")}
@@ -40,14 +41,23 @@ def run(name: str, options: CaseOptions, as_json: bool) -> None:
 
 
 def _solve(net: pandapowerNet, options: CaseOptions) -> dict[str, Any]:
-    topology = grid.grid_of(net).topology
+    is_opendss = is_from_opendss(net)
+    topology = grid.grid_of(net, is_opendss and options.is_three_phase(net)).topology
     limits, limit_words = choose_limits(net, options, grid.Limits())
-    facts = {
+    facts: dict[str, Any] = {
         "n_loops": len(topology.links),
         "n_unsupplied_buses": int((topology.node_of_bus < 0).sum()),
         "limits": limit_words,
-        **_flow(net, replace(limits, max_unbalance_percent=None), three_phase=False),
     }
+    if is_opendss:  # a bank of one-phase regulators is no loop
+        pairs = (np.sort(placed.end_node[placed.node >= 0]) for placed in topology.placed.values())
+        n_pairs = len(np.unique(np.vstack([np.zeros((0, 2)), *pairs]), axis=0))
+        facts["n_loops"] = n_pairs - int((topology.parent >= 0).sum()) + len(topology.links)
+        phases = {"supported": True, **_flow(net, limits, three_phase=True)}
+        same = {name: phases[name] for name in phases.keys() - {"lowest", "highest", "unbalance"}}
+        notes = (net.get("opendss") or {}).get("notes", [])
+        return facts | same | {"compared_with": "OpenDSS", "notes": notes, "three_phase": phases}
+    facts |= _flow(net, replace(limits, max_unbalance_percent=None), three_phase=False)
     is_needed = options.is_three_phase(net)
     if is_needed or (options.three_phase is None and _has_unbalanced_load(net)):
         try:
@@ -67,7 +77,8 @@ def _solve(net: pandapowerNet, options: CaseOptions) -> dict[str, Any]:
 
 
 def _refuse_a_difference(facts: dict[str, Any]) -> None:
-    for name, flow in (("runpp", facts), ("runpp_3ph", facts.get("three_phase", {}))):
+    peer = facts.get("compared_with", "runpp")
+    for name, flow in ((peer, facts), ("runpp_3ph", facts.get("three_phase", {}))):
         if flow.get("agrees") is False:
             raise NetSafeError(
                 f"Our flow differs from {name} on this net, so do not rely on its bounds until you "
@@ -85,20 +96,25 @@ def _flow(net: pandapowerNet, limits: grid.Limits, *, three_phase: bool) -> dict
     """Solve the net as it stands, and compare that with pandapower's flow."""
     own, no_power = grid.grid_of(net, three_phase), np.empty((1, 0))
     flow = grid.solve(own, grid.node_power(net, own), np.empty(0, int), no_power, no_power)
+    laid_out = grid.NetLimits(net, own, limits)
     facts: dict[str, Any] = {
         "converged": bool(flow.converged[0]),
-        "broken_limits": list(grid.NetLimits(net, own, limits).broken(flow).values()),
+        "broken_limits": list(laid_out.broken(flow).values()),
         "agrees": None,
     }
     if flow.unbalance_percent is not None and facts["converged"]:
         vm_pu, unbalance = flow.vm_pu[0], flow.unbalance_percent[0]
         for name, find in (("lowest", np.nanargmin), ("highest", np.nanargmax)):
             row, phase = divmod(int(find(vm_pu)), 3)
-            place = {"bus": int(net.bus.index[row]), "phase": "abc"[phase]}
+            place = {
+                "bus": int(net.bus.index[row]),
+                "phase": laid_out.phase_name("bus", row, phase),
+            }
             facts[name] = {"vm_pu": float(vm_pu[row, phase]), **place}
-        row = int(np.nanargmax(unbalance))
-        facts["unbalance"] = {"percent": float(unbalance[row]), "bus": int(net.bus.index[row])}
-    if three_phase:
+        if np.isfinite(unbalance).any():
+            row = int(np.nanargmax(unbalance))
+            facts["unbalance"] = {"percent": float(unbalance[row]), "bus": int(net.bus.index[row])}
+    if three_phase and not is_from_opendss(net):
         net, facts["not_compared"] = grid.common_ground_3ph(net)
     try:
         check = grid.cross_check(net, three_phase=three_phase)
@@ -116,10 +132,10 @@ def _words(facts: dict[str, Any]) -> str:
     lines = [("Holds", holds), ("Supported", verdict if facts["supported"] else "no")]
     if "agrees" in facts:
         topology = f"{facts['n_loops']} loops, {facts['n_unsupplied_buses']} buses unsupplied"
-        lines += [("Topology", topology), ("runpp", _comparison(facts))]
+        lines += [("Topology", topology), (facts.get("compared_with", "runpp"), _comparison(facts))]
         unbroken = "none" if facts["converged"] else "unknown"
         if phases := facts.get("three_phase"):
-            lines += _missing_lines(facts) or _phase_lines(phases)
+            lines += _missing_lines(facts) or _phase_lines(phases, "compared_with" not in facts)
             if facts["converged"] and not phases.get("converged"):
                 unbroken = "none if the load were balanced; unknown on each phase"
         lines.append(("Limits", facts["limits"]))
@@ -133,13 +149,14 @@ def _missing_lines(facts: dict[str, Any]) -> list[tuple[str, str]]:
     return [("Missing", f"{listed(names, 9)} in net.{table}") for table, names in missing.items()]
 
 
-def _phase_lines(phases: dict[str, Any]) -> list[tuple[str, str]]:
+def _phase_lines(phases: dict[str, Any], has_own_peer: bool) -> list[tuple[str, str]]:
     if not phases["supported"]:
         return [("Phases", f"the load is unbalanced, but was not solved so. {phases['problem']}")]
-    lines = [("runpp_3ph", _comparison(phases))]
+    lines = [("runpp_3ph", _comparison(phases))] * has_own_peer
     if phases["converged"]:
         words = "{vm_pu:.4f} pu at bus {bus} phase {phase}"
         lines += [(name.title(), words.format(**phases[name])) for name in ("lowest", "highest")]
+    if "unbalance" in phases:
         lines.append(
             ("Unbalance", "up to {percent:.2f} % at bus {bus}".format(**phases["unbalance"]))
         )

@@ -112,10 +112,11 @@ fleets = _together(
     number("--share", help="The fleets' mean power, as a share of the load.  [default: 0.25]"),
     option(
         "--phase",
-        type=one_of("a", "b", "c", "abc", "load", "unknown"),
+        type=one_of("a", "b", "c", "ab", "bc", "ca", "abc", "load", "unknown"),
         default="abc",
         help="The phase of the devices that --share adds. abc is balanced, load follows each bus's "
-        "load, and unknown hides each device's phase from the utility.",
+        "load, and unknown hides each device's phase from the utility. On a net from OpenDSS, "
+        "abc stands for load.",
     ),
     option("--device", type=one_of(*_KINDS), default=_KINDS[0], metavar="KIND", help=_KIND_HELP),
     option("--min-on-s", default=0.0, help="Lockout: the least time that a device stays on."),

@@ -77,7 +77,8 @@ def _take(kind: type[Options], values: dict[str, Any], **more: Any) -> Options:
 def main() -> None:
     """Keep a feeder within its limits while its air conditioners and heaters sell regulation.
 
-    NET is a pandapower JSON or Excel file, a MATPOWER case, or feeder56, which is built in.
+    NET is a pandapower JSON or Excel file, a MATPOWER case, an OpenDSS master file, or feeder56,
+    which is built in.
     """
 
 

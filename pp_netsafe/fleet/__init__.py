@@ -9,6 +9,7 @@ from pp_netsafe.fleet.create import (
     create_tcl_fleet,
     create_tcl_fleets_from_list,
     populate_tcl_fleets,
+    usual_phase,
 )
 from pp_netsafe.fleet.physics import STATE, Devices, Thermal, Uncommanded
 from pp_netsafe.fleet.rating import parameter_sources

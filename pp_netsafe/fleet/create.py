@@ -14,10 +14,12 @@ from pp_netsafe.errors import InputError, NetSafeWarning, listed
 from pp_netsafe.fleet.physics import Thermal
 from pp_netsafe.fleet.rating import RATED, rating_faults, with_listed
 from pp_netsafe.fleet.spec import PARAMETERS, PRESETS, TclSpec, draw, out_of_range
-from pp_netsafe.fleet.tables import NewFleet, add_fleets, drawn_fleet, started
-from pp_netsafe.messages import fleet_table, is_fleet
+from pp_netsafe.fleet.tables import NewFleet, add_fleets, connections_of, drawn_fleet, started
+from pp_netsafe.grid import grid_of, phase_power, positions
+from pp_netsafe.messages import CONNECTIONS, fleet_table, is_fleet, is_from_opendss
 
 _BY_PHASE = ["p_a_mw", "p_b_mw", "p_c_mw"]
+_POPULATED = (*fleet_table.PHASES, "load")
 
 
 def create_tcl_fleet(
@@ -32,8 +34,9 @@ def create_tcl_fleet(
 ) -> int:
     """Add a fleet of `n_devices`, drawn from `spec` and in steady state, and a load row for it.
 
-    `phase` is "abc" for balanced devices, "a", "b" or "c", or "unknown" if each device is on one
-    phase and the utility does not know which. All but "abc" get a row of `net.asymmetric_load`.
+    `phase` is "abc" for balanced devices; "a", "b" or "c"; "ab", "bc" or "ca" between two phases,
+    as across a 240 V service; or "unknown" if each device is on one of the bus's phases and the
+    utility does not know which. All but "abc" get a row of `net.asymmetric_load`.
 
     Returns its index in `net.tcl`. Fleets added with one seed still differ from each other.
     """
@@ -44,8 +47,9 @@ def create_tcl_fleet(
     phase = checks.choice("phase", phase, fleet_table.PHASES)
     number = _make_room(net, n_devices)
     name = None if name is None else str(name)
+    (among,) = connections_of(net, [bus], [phase])
     fleet = drawn_fleet(
-        int(bus), name, _checked(spec), n_devices, checked_seed(seed), number, phase
+        int(bus), name, _checked(spec), n_devices, checked_seed(seed), number, phase, among
     )
     return int(add_fleets(net, [fleet])[0])
 
@@ -56,7 +60,7 @@ def populate_tcl_fleets(
     *,
     spec: TclSpec | None = None,
     seed: int | None = 0,
-    phase: str = "abc",
+    phase: str | None = None,
 ) -> pd.Index:
     """Add fleets whose mean power is `share` of the load at each supplied bus.
 
@@ -64,13 +68,14 @@ def populate_tcl_fleets(
     the total is right to within one device, also where a bus's share is less than a device.
 
     `phase` is as in `create_tcl_fleet`. With "load", each bus's devices go on the phases of its
-    load, in proportion, and each phase's total is right to within one device.
+    load, in proportion, and each phase's total is right to within one device. The default is "abc",
+    and on a net from OpenDSS "load".
 
     Returns the new indices in `net.tcl`.
     """
     checks.net(net)
     share, spec, seed = checks.positive("share", share), _checked(spec), checked_seed(seed)
-    phase = checks.choice("phase", phase, (*fleet_table.PHASES, "load"))
+    phase = checks.choice("phase", usual_phase(net) if phase is None else phase, _POPULATED)
     mean_mw = Thermal(draw(spec, 4096, generator(seed, Stream.START))).baseline_mw().mean()
     if mean_mw == 0:
         raise InputError("Devices of this spec never switch on. Check ambient_c and setpoint_c.")
@@ -79,18 +84,20 @@ def populate_tcl_fleets(
     fleets: list[NewFleet] = []
     wanted = _by_phase(net, load_mw) if phase == "load" else load_mw.to_frame(phase)
     owed_mw = dict.fromkeys(wanted, 0.0)
+    row, column = np.nonzero(wanted.to_numpy())
+    among = iter(connections_of(net, wanted.index[row], wanted.columns[column]))
     for bus, by_phase in zip(wanted.index.tolist(), wanted.to_numpy().tolist(), strict=True):
         for on, own_mw in zip(owed_mw, by_phase, strict=True):
             if not own_mw:
                 continue
             owed_mw[on] += share * own_mw
-            number = first + len(fleets)
+            number, own = first + len(fleets), next(among)
             plenty = int(1.2 * max(owed_mw[on], 0) / mean_mw) + 16
             candidates = draw(spec, plenty, generator(seed, Stream.PARAMETERS, number))
             totals = np.append(0.0, np.cumsum(Thermal(candidates).baseline_mw()))
             if count := int(np.argmin(abs(totals - owed_mw[on]))):
                 fleets.append(
-                    drawn_fleet(bus, _name("TCL", bus, on), spec, count, seed, number, on)
+                    drawn_fleet(bus, _name("TCL", bus, on), spec, count, seed, number, on, own)
                 )
                 owed_mw[on] -= totals[count]
     if not fleets:
@@ -100,6 +107,11 @@ def populate_tcl_fleets(
         )
     _make_room(net, sum(len(fleet.devices["on"]) for fleet in fleets))
     return add_fleets(net, fleets)
+
+
+def usual_phase(net: pandapowerNet) -> str:
+    """Return the phase that `populate_tcl_fleets` gives its devices by default."""
+    return "load" if is_from_opendss(net) else "abc"
 
 
 def create_tcl_fleets_from_list(
@@ -114,9 +126,9 @@ def create_tcl_fleets_from_list(
 
     `bus` is an index or a name in `net.bus`; `bus_by` ("index" or "name") says which, where both
     fit. A blank parameter is drawn from the preset named in `kind`, or else from `spec`. `count`
-    repeats a row. `phase` is a, b, c, L1 to L3, 1 to 3 or abc, and a blank one is unknown; without
-    that column, all are "abc". Rows that share bus, phase, `kind` and `fleet` (a name) form one
-    fleet.
+    repeats a row. `phase` is a, b, c, L1 to L3, 1 to 3, ab, bc, ca or abc, and a blank one is
+    unknown; without that column, all are "abc". Rows that share bus, phase, `kind` and `fleet` (a
+    name) form one fleet.
 
     `rated_kw` is the electrical power of a device that is on, |p_transfer_kw| / cop. A blank
     `r_c_per_kw` and `c_kwh_per_c` are scaled to it, so that the device cycles as the preset does.
@@ -139,7 +151,12 @@ def create_tcl_fleets_from_list(
     blank = "unknown" if "phase" in devices else "abc"
     labels = table.phase.astype(object).where(table.phase.notna(), "").astype(str).str.strip()
     phase = labels.map({text: fleet_table.phase_named(text or blank) for text in labels.unique()})
-    _refuse(table, "phase", phase.isna().to_numpy(), "a, b, c, L1 to L3, 1 to 3, abc or blank")
+    _refuse(
+        table,
+        "phase",
+        phase.isna().to_numpy(),
+        "a, b, c, L1 to L3, 1 to 3, ab, bc, ca, abc or blank",
+    )
     given = {name: _column(table, name).to_numpy() for name in PARAMETERS}
     for name, cells in given.items():
         bad, wanted = out_of_range(name, cells)
@@ -153,14 +170,16 @@ def create_tcl_fleets_from_list(
     label = table.fleet.astype(object).where(table.fleet.notna(), "").astype(str)
     groups = pd.DataFrame({"bus": bus, "kind": kind.to_numpy(), "label": label.to_numpy()})
     groups["phase"], fleets = phase.to_numpy(), []
-    for key, members in groups.groupby(list(groups), sort=False).indices.items():
+    grouped = groups.groupby(list(groups), sort=False).indices
+    connections = connections_of(net, [key[0] for key in grouped], [key[-1] for key in grouped])
+    for (key, members), among in zip(grouped.items(), connections, strict=True):
         at, its_kind, name, on = key
         each = np.repeat(members, count[members].astype(int))
         drawn = draw(PRESETS.get(its_kind, spec), len(each), rng)
         columns = with_listed(drawn, {parameter: cells[each] for parameter, cells in given.items()})
         never_cycles[each[Thermal(columns).cycle()[0] < 1]] = False
         name = name or _name(its_kind or "TCL", at, on)
-        fleets.append(NewFleet(int(at), name, started(columns, on, rng), phase=on))
+        fleets.append(NewFleet(int(at), name, started(columns, on, among, rng), None, on, among))
     if never_cycles.any():
         warnings.warn(
             f"Device list {table.index.name or 'row'} {listed(table.index[never_cycles])}: "
@@ -207,7 +226,17 @@ def _load_by_bus(net: pandapowerNet) -> pd.Series:
 
 
 def _by_phase(net: pandapowerNet, load_mw: pd.Series) -> pd.DataFrame:
-    """Split each bus's load over a, b and c. A delta load is half on each of its two phases."""
+    """Split each bus's load over a, b and c. A delta load is half on each of its two phases.
+
+    On a net from OpenDSS it stays between them, as its bus may have no neutral.
+    """
+    if is_from_opendss(net):
+        by_bus = np.zeros((len(net.bus), len(CONNECTIONS)))
+        for name in fleet_table.LOAD_TABLES:
+            own = ~is_fleet(net, name)
+            np.add.at(by_bus, positions(net, name)[own], phase_power(net, name)[own].real)
+        by_bus *= grid_of(net, three_phase=True).input_of_terminal.reshape(by_bus.shape) >= 0
+        return pd.DataFrame(by_bus.clip(0), net.bus.index, CONNECTIONS).loc[load_mw.index]
     total = np.zeros((len(load_mw), 3))
     for name, columns in (("load", ["p_mw"] * 3), ("asymmetric_load", _BY_PHASE)):
         table = net[name]

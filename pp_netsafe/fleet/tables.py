@@ -3,6 +3,7 @@
 import hashlib
 import json
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -17,9 +18,18 @@ from pp_netsafe.common.seeds import Stream, generator
 from pp_netsafe.errors import InputError, NetSafeWarning, listed, rows
 from pp_netsafe.fleet.physics import STATE, Thermal
 from pp_netsafe.fleet.spec import PARAMETERS, TclSpec, draw, out_of_range
-from pp_netsafe.messages import ID, UNKNOWN, FleetTable, fleet_table, read_fleets
+from pp_netsafe.messages import (
+    CONNECTIONS,
+    ID,
+    UNKNOWN,
+    FleetTable,
+    connection_words,
+    fleet_table,
+    read_fleets,
+)
 
 DEVICE_COLUMNS = (*PARAMETERS, "outdoor", *STATE)
+WYE = "a b c"
 
 
 @dataclass(frozen=True)
@@ -31,30 +41,53 @@ class NewFleet:
     devices: dict[str, np.ndarray]  # DEVICE_COLUMNS, and "phase" if the fleet's is unknown
     recipe: dict[str, Any] | None = None  # the arguments of `drawn_devices`, if it made them
     phase: str = "abc"
+    among: str = WYE  # the connections that its devices are on, or may be on
 
 
 def drawn_devices(
-    spec: dict[str, Any], n_devices: int, seed: int, number: int, phase: str = "abc"
-) -> dict[str, Any]:
+    spec: dict[str, Any], n_devices: int, seed: int, number: int, phase: str = "abc",
+    among: str = WYE,
+) -> dict[str, Any]:  # fmt: skip
     """Draw a net's fleet number `number`, in steady state."""
     rng = generator(seed, Stream.PARAMETERS, number)
-    return started(draw(TclSpec(**spec), n_devices, rng), phase, rng)
+    return started(draw(TclSpec(**spec), n_devices, rng), phase, among, rng)
 
 
-def started(columns: dict[str, Any], phase: str, rng: np.random.Generator) -> dict[str, Any]:
+def started(
+    columns: dict[str, Any], phase: str, among: str, rng: np.random.Generator
+) -> dict[str, Any]:
     """Return devices' parameters with a steady state, and a true phase if theirs is unknown."""
     columns = columns | Thermal(columns).steady_state(rng)
     if phase == "unknown":
-        columns["phase"] = rng.choice(np.array(list("abc"), object), len(columns["on"]))
+        columns["phase"] = rng.choice(np.array(among.split(), object), len(columns["on"]))
     return columns
 
 
 def drawn_fleet(
-    bus: int, name: str | None, spec: TclSpec, n: int, seed: int, number: int, phase: str
+    bus: int,
+    name: str | None,
+    spec: TclSpec,
+    n: int,
+    seed: int,
+    number: int,
+    phase: str,
+    among: str,
 ) -> NewFleet:
     """Return a fleet drawn from `spec`, with the recipe that draws it again."""
     recipe: dict[str, Any] = {"spec": asdict(spec), "n_devices": n, "seed": seed, "number": number}
-    return NewFleet(bus, name, drawn_devices(**recipe, phase=phase), recipe, phase)
+    if phase == "unknown" and among != WYE:
+        recipe["among"] = among
+    return NewFleet(bus, name, drawn_devices(**recipe, phase=phase), recipe, phase, among)
+
+
+def connections_of(net: pandapowerNet, buses: Sequence[int], phases: Sequence[str]) -> list[str]:
+    """Return the connections of fleets on these buses and phases, or raise if a bus lacks them."""
+    phase = pd.Index(fleet_table.PHASES).get_indexer(phases)
+    return list(map(connection_words, fleet_table.fleet_connections(net, np.array(buses), phase)))
+
+
+def _type(fleet: NewFleet) -> str:
+    return "wye" if fleet.among.split()[0] in CONNECTIONS[:3] else "delta"
 
 
 def add_fleets(net: pandapowerNet, fleets: list[NewFleet]) -> pd.Index:
@@ -104,6 +137,7 @@ def _add_loads(net: pandapowerNet, fleets: list[NewFleet], power: Floats) -> Int
     zip_shares = net.load[net.load.in_service].groupby("bus")[zip_columns].mean()
     p_mw, q_mvar = power.T
     loads = pp.create_loads(net, buses, p_mw=p_mw, q_mvar=q_mvar, name=names, controllable=True)
+    net.load.loc[loads, "type"] = list(map(_type, fleets))
     net.load.loc[loads, zip_columns] = zip_shares.reindex(buses, fill_value=0.0).to_numpy(float)
     return np.asarray(loads)
 
@@ -115,11 +149,13 @@ def _add_asymmetric_loads(net: pandapowerNet, fleets: list[NewFleet], power: Flo
     more = table.loc[[first] * len(fleets)].set_axis(index)
     more["bus"] = np.array([fleet.bus for fleet in fleets], table.bus.dtype)
     more["name"] = pd.Series([fleet.name for fleet in fleets], index, dtype=object)
-    for phase in "abc":
+    more["type"] = pd.Series(map(_type, fleets), index, dtype=object)
+    for phase, across in zip(CONNECTIONS[:3], CONNECTIONS[3:], strict=True):
         on_phase = [
-            Thermal(one.devices).rated @ (one.devices["on"] & (one.devices["phase"] == phase))
+            Thermal(one.devices).rated
+            @ (one.devices["on"] & np.isin(one.devices["phase"], (phase, across)))
             if one.phase == "unknown"
-            else total * (one.phase == phase)
+            else total * (one.phase in (phase, across))
             for one, total in zip(fleets, power, strict=True)
         ]
         more[f"p_{phase}_mw"], more[f"q_{phase}_mvar"] = np.transpose(on_phase)
@@ -210,15 +246,19 @@ def device_columns(devices: pd.DataFrame, positions: Ints) -> dict[str, np.ndarr
 
 
 def device_phases(fleets: FleetTable, devices: pd.DataFrame, positions: Ints) -> Ints:
-    """Return the true phase of the fleets' devices, which are at `positions`: 0 to 2, or ABC."""
+    """Return the true phase of the fleets' devices, which are at `positions`, in PHASES."""
     phase = np.repeat(fleets.phase, fleets.n_devices)
     if (hidden := phase == UNKNOWN).any():
         cells = devices.reindex(columns=["phase"])["phase"].iloc[positions[hidden]]
-        phase[hidden] = found = pd.Index(list("abc")).get_indexer(cells.astype(object))
-        if (found < 0).any():
+        phase[hidden] = found = pd.Index(fleet_table.PHASES).get_indexer(cells.astype(object))
+        connection = np.append(fleet_table.CONNECTION_OF_PHASE, -1)[found]
+        fleet = np.repeat(np.arange(len(fleets)), fleets.n_devices)[hidden]
+        if (bad := (connection < 0) | ~fleets.connections[fleet, connection]).any():
+            names = connection_words(fleets.connections[fleet[bad][0]]).split()
             raise InputError(
-                f"{rows('tcl_device', cells.index[found < 0])}: the fleet's phase is unknown, so "
-                "a simulation needs each device's true one. Set phase to 'a', 'b' or 'c'."
+                f"{rows('tcl_device', cells.index[bad])}: the fleet's phase is unknown, so "
+                "a simulation needs each device's true one. Set phase to "
+                f"{listed(map(repr, names)).replace(' and ', ' or ')}."
             )
     return phase
 

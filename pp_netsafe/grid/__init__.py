@@ -32,6 +32,7 @@ from pp_netsafe.grid.model import (
     connections,
     find_margins,
     in_service,
+    is_delta,
     mean_voltage,
     phase_power,
     positions,

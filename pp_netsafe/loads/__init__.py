@@ -16,7 +16,6 @@ from pp_netsafe.loads.model import (
     SCORES,
     SOURCE_DRIFT_S,
     LoadModel,
-    connections,
     uncontrolled_rows,
 )
 from pp_netsafe.loads.normal import NormalLoads

@@ -35,8 +35,9 @@ class Groups:
         site, slot: each group's site, and its place among that site's groups.
         n_devices: on three phases, a device of unknown phase is in a group at each phase's site.
         rated, rated_std: of what a device draws at the site while it is on.
-        is_unknown_phase: whether each device is at this site only with a chance of 1/3.
+        is_unknown_phase: whether each device is at this site only by chance, and else at a twin.
         twin: the first group that has the very same devices, on another phase or on this one.
+        n_ways: the number of phases on one of which each device is, or 1 if that is known.
     """
 
     def __init__(self, fleets: FleetTable, fleet: Ints, site: Ints, n_sites: int) -> None:
@@ -44,7 +45,7 @@ class Groups:
         self._fleets = fleets
         self._order: tuple[pd.Index, Ints] | None = None
         kind = np.where(fleets.phase[fleet] == UNKNOWN, _UNKNOWN_PHASE, _BALANCED)
-        kind = np.where(np.bincount(fleet, minlength=len(fleets))[fleet] == 3, kind, _ONE_PHASE)
+        kind = np.where(np.bincount(fleet, minlength=len(fleets))[fleet] > 1, kind, _ONE_PHASE)
         part = np.where(kind == _BALANCED, 1 / 3, 1.0)
         link, count, rated, std = _with_pairs_split(
             fleets.n_devices[fleet], part * fleets.rated[fleet].T, part * fleets.rated_std[fleet].T
@@ -74,6 +75,7 @@ class Groups:
         _, first, same = np.unique(keys, return_index=True, return_inverse=True, axis=0)
         self.twin = np.arange(len(self))
         self.twin[shared] = shared[first[same.ravel()]]
+        self.n_ways = np.where(self.is_unknown_phase, np.bincount(self.twin)[self.twin], 1)
 
     def __len__(self) -> int:
         return len(self.site)

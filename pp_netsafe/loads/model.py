@@ -19,7 +19,14 @@ from scipy import special
 
 from pp_netsafe.common import checks, stored
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
-from pp_netsafe.grid import CONNECTIONS, phase_power, refuse_unsupported, set_power, sum_at
+from pp_netsafe.grid import (
+    CONNECTIONS,
+    connections,
+    phase_power,
+    refuse_unsupported,
+    set_power,
+    sum_at,
+)
 from pp_netsafe.messages import is_fleet
 
 # A model is tabulated at these scores. It is linear between them, and constant beyond.
@@ -37,14 +44,6 @@ def unknown_share(scores: Floats) -> Floats:
 def uncontrolled_rows(net: pandapowerNet, table: str) -> Ints:
     """Return the positions of the rows that a load model covers, in one of TABLES."""
     return np.flatnonzero(~is_fleet(net, table))
-
-
-def connections(net: pandapowerNet, table: str) -> Bools:
-    """Return the CONNECTIONS that each row of one of TABLES has: the wye or the delta ones."""
-    is_delta = np.zeros(len(net[table]), bool)
-    if "type" in net[table]:
-        is_delta = net[table]["type"].to_numpy(object, na_value="") == "delta"
-    return is_delta[:, None] == (np.arange(len(CONNECTIONS)) >= 3)
 
 
 class LoadModel(JSONSerializableClass):
@@ -103,13 +102,13 @@ class LoadModel(JSONSerializableClass):
     def _uneven_sites(self, net: pandapowerNet) -> tuple[Ints, Bools, Complexes]:
         shape = len(self.bus), len(CONNECTIONS)
         has, power = np.zeros(shape, bool), np.zeros(shape, complex)
-        for table in TABLES:
-            rows = uncontrolled_rows(net, table)
-            own = connections(net, table)[rows] if len(rows) else has[:0]
-            if own[:, 3 * (table in TABLES[:2]) :].any():
-                np.logical_or.at(has, self.site_of_row(table), own)
-                np.add.at(power, self.site_of_row(table), phase_power(net, table)[rows])
-        uneven = np.flatnonzero(self.is_asymmetric | has[:, 3])
+        for table in TABLES + self.storage_tables:
+            if len(rows := uncontrolled_rows(net, table)):
+                site, sign = self.site_of_row(table), -1 if table == "storage" else 1
+                np.logical_or.at(has, site, connections(net, table)[rows])
+                np.add.at(power, site, sign * phase_power(net, table)[rows])
+        is_even = (has == (np.arange(len(CONNECTIONS)) < 3)).all(axis=1)
+        uneven = np.flatnonzero(self.is_asymmetric | ~is_even)
         return uneven, has[uneven], power[uneven]
 
     def quantiles(self, time_s: float, scores: Floats) -> tuple[Floats, Floats]:

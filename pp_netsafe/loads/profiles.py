@@ -10,8 +10,8 @@ from pandapower.control import ConstControl
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.errors import InputError, listed, rows
-from pp_netsafe.grid import in_service, phase_power, set_power
-from pp_netsafe.loads.model import TABLES, LoadModel, connections, uncontrolled_rows
+from pp_netsafe.grid import in_service, is_delta, phase_power, set_power
+from pp_netsafe.loads.model import TABLES, LoadModel, uncontrolled_rows
 
 Key = tuple[str, str]
 # A table of profiles, and for some of a net table's rows: the column that drives it, and the
@@ -31,10 +31,12 @@ class ProfileLoads(LoadModel):
     Args:
         profiles: maps ("load", "p_mw") and the like to a DataFrame with a row per time step and a
             column per element, as `simbench.get_absolute_values` returns. With `None`, they come
-            from `net.profiles` (SimBench) or else from the net's `ConstControl`s. An element
-            without a profile keeps its power in the net. An asymmetric element has keys such as
-            ("asymmetric_load", "p_a_mw"), and its phases share its total as they do on average.
-        step_s: the time between rows. Values are interpolated between them.
+            from `net.profiles` (SimBench's, or OpenDSS's load shapes) or else from the net's
+            `ConstControl`s. An element without a profile keeps its power in the net. An asymmetric
+            element has keys such as ("asymmetric_load", "p_a_mw"), and its phases share its total
+            as they do on average.
+        step_s: the time between rows: by default that of the load shapes, or else 900. Values are
+            interpolated between rows.
         start_s: the time in the profiles at which the run starts.
         std: the forecast's error, as a share of the forecast.
 
@@ -47,7 +49,7 @@ class ProfileLoads(LoadModel):
         net: pandapowerNet,
         profiles: Mapping[Key, pd.DataFrame] | None = None,
         *,
-        step_s: float = 900,
+        step_s: float | None = None,
         start_s: float = 0,
         std: float = 0.1,
         correlation: float = 0.0,
@@ -55,12 +57,18 @@ class ProfileLoads(LoadModel):
         sgen_correlation: float | None = 0.999,
     ) -> None:
         checks.net(net)
+        shapes = (net.get("profiles") or {}).get("shapes") if profiles is None else None
+        if step_s is None:
+            step_s = 900 if shapes is None else float(shapes.end_s.iloc[0])
         self.step_s = checks.positive("step_s", step_s)
         self.start_s = checks.number("start_s", start_s, 0)
         self.log_std = float(np.sqrt(np.log1p(checks.number("std", std, 0) ** 2)))
-        sources = list(
-            _given(net, profiles) if profiles is not None else _simbench(net) or _controlled(net)
-        )
+        if profiles is not None:
+            sources = list(_given(net, profiles))
+        else:
+            sources = list(
+                _simbench(net) or _controlled(net) if shapes is None else _shapes(net, shapes)
+            )
         if not sources:
             raise InputError(
                 "There are no profiles of loads or static generators. Pass profiles, or use a net "
@@ -113,7 +121,7 @@ class ProfileLoads(LoadModel):
         Returns the scaled power that it holds there now.
         """
         row, is_q = uncontrolled_rows(net, table)[place], column.startswith("q")
-        connection = "abc".index(column[2]) + 3 * connections(net, table)[row, 3]
+        connection = "abc".index(column[2]) + 3 * is_delta(net, table)[row]
         power = phase_power(net, table)[row, connection]
         now = power.imag if is_q else power.real
         site = np.searchsorted(self.uneven, self.site_of_row(table)[place])
@@ -185,6 +193,14 @@ def _simbench(net: pandapowerNet) -> list[Source]:
         named, power = net.storage.profile.dropna(), net.storage.p_mw * net.storage.scaling
         sources.append((("storage", "p_mw"), tables["storage"], named, power))
     return sources
+
+
+def _shapes(net: pandapowerNet, shapes: pd.DataFrame) -> Iterator[Source]:
+    """Yield the load shapes of a net from OpenDSS, which scale each element's power in the net."""
+    for table, column in _KEYS:
+        if "profile" in net[table] and len(named := net[table].profile.dropna()):
+            factor = net[table][column] * net[table].scaling
+            yield (table, column), shapes, (named + f"_{column[0]}")[factor != 0], factor
 
 
 def _controlled(net: pandapowerNet) -> Iterator[Source]:

@@ -3,8 +3,8 @@
 Sites are those of the load model's view, then one for each terminal that has only fleets. Arrays
 called `power` are ([p_mw, q_mvar], sites), and count generation as negative.
 
-On three phases, a fleet that is balanced, or whose phases are unknown, belongs to the three wye
-sites of its bus. Each of those has all its devices, at a third of their rating.
+On three phases, a fleet that is balanced, or whose phases are unknown, belongs to a site for each
+phase of its bus. Each of those has all its devices, at an even share of their rating.
 """
 
 import warnings
@@ -22,6 +22,7 @@ from pp_netsafe.grid import (
     Limits,
     NetLimits,
     grid_of,
+    is_delta,
     positions,
     power_by_terminal,
     set_power,
@@ -30,28 +31,33 @@ from pp_netsafe.grid import (
 )
 from pp_netsafe.loads.fitted import FittedLoads
 from pp_netsafe.loads.groups import Groups
-from pp_netsafe.loads.model import SCORES, LoadModel, connections, uncontrolled_rows, unknown_share
+from pp_netsafe.loads.model import SCORES, LoadModel, uncontrolled_rows, unknown_share
 from pp_netsafe.loads.view import LoadView, PhaseView
-from pp_netsafe.messages import ABC, FleetTable, fleet_table, is_fleet, read_fleets
+from pp_netsafe.messages import ABC, FleetTable, fleet_table, is_fleet, is_from_opendss, read_fleets
 
 _LIMITED = ("bus", "line", "trafo", "trafo3w")
 
 
-def on_three_phases(fleets: FleetTable, three_phase: bool | None) -> bool:
-    """Return `three_phase`, or for None whether a fleet in service is not balanced."""
+def on_three_phases(net: pandapowerNet, fleets: FleetTable, three_phase: bool | None) -> bool:
+    """Return `three_phase`, or for None whether the net or a fleet in service is not balanced."""
     if three_phase is None:
-        return bool(((fleets.phase != ABC) & (fleets.scaling > 0)).any())
+        return is_from_opendss(net) or bool(((fleets.phase != ABC) & (fleets.scaling > 0)).any())
     return three_phase
 
 
 def active_fleets(net: pandapowerNet, three_phase: bool | None = None) -> FleetTable:
     """Return the fleets that are in service on a supplied bus."""
     fleets = read_fleets(net)
-    grid, at = grid_of(net, on_three_phases(fleets, three_phase)), np.zeros(len(fleets), int)
+    grid, at = grid_of(net, on_three_phases(net, fleets, three_phase)), np.zeros(len(fleets), int)
     for table in fleet_table.LOAD_TABLES:
         if (own := fleets.in_table(table)).any():
             at[own] = positions(net, table)[fleets.load_row[own]]
-    return fleets.where((grid.topology.node_of_bus[at] >= 0) & (fleets.scaling > 0))
+    is_supplied = grid.topology.node_of_bus[at] >= 0
+    if grid.three_phase:  # one phase of a bus may be cut off
+        _refuse_other_types(net, fleets)
+        is_cut_off = grid.constant_input_of_terminal.reshape(-1, len(CONNECTIONS))[at] < 0
+        is_supplied &= ~(is_cut_off & fleets.connections).any(axis=1)
+    return fleets.where(is_supplied & (fleets.scaling > 0))
 
 
 def require_fleets(net: pandapowerNet, three_phase: bool | None = None) -> FleetTable:
@@ -73,7 +79,9 @@ class Sites:
     """Sites and their fleets. `n_devices` and `rated` are of all at one terminal together.
 
     A *link* joins a fleet to one of its sites, and `groups` keeps unlike fleets apart. `loads` is
-    the load model, and `view` its sites.
+    the load model, and `view` its sites. `node` is the grid's input for a site's other power, and
+    `constant_node` that for its fleets. They differ beside a load from OpenDSS that depends on the
+    voltage.
     """
 
     def __init__(
@@ -85,15 +93,15 @@ class Sites:
                 f"loads is a {type(loads).__name__}; pass a model such as NormalLoads."
             )
         self.loads, self.fleets, self._limits = loads, fleets, limits
-        self.three_phase = on_three_phases(fleets, three_phase)
+        self.three_phase = on_three_phases(net, fleets, three_phase)
         self.view = view = _view_of(loads, self.three_phase)
         self._n_load_sites = int((~view.is_sgen).sum())
 
-        n_links = np.where(self.three_phase & (fleets.phase >= ABC), 3, 1)
-        fleet = np.repeat(np.arange(len(fleets)), n_links)
+        fleet, phase = np.nonzero(
+            fleets.connections if self.three_phase else np.ones((len(fleets), 1))
+        )
+        self.n_links = n_links = np.bincount(fleet, minlength=len(fleets))
         self.first_link = np.cumsum(n_links) - n_links
-        on_one = np.where(self.three_phase & (n_links == 1), fleets.phase, 0)
-        phase = (on_one - self.first_link)[fleet] + np.arange(len(fleet))
         width = len(CONNECTIONS)
         linked, keys = width * fleets.bus[fleet] + phase, width * view.bus + view.connection
         own = np.setdiff1d(linked, keys[~view.is_sgen])
@@ -134,11 +142,9 @@ class Sites:
                 f"The {what} have changed since the load model was made. Make it again from "
                 "this net."
             )
-        if self.three_phase:
-            _refuse_delta_fleets(net, self.fleets)
         grid = grid_of(net, self.three_phase)
         self.fixed_by_terminal = self._fixed_power(net)
-        self.fixed = sum_at(grid.input_of_terminal, self.fixed_by_terminal, grid.n_inputs)
+        self.fixed = grid.inputs(self.fixed_by_terminal, self.fixed_by_terminal)
         if grid is not self.grid:
             at = net.bus.index.get_indexer(self.bus)
             if (at < 0).any():
@@ -146,10 +152,13 @@ class Sites:
                     f"A load or sgen is at bus {listed(self.bus[at < 0])}, not in net.bus."
                 )
             self.terminal = len(CONNECTIONS) * at + self.connection if self.three_phase else at
-            self.node = grid.input_of_terminal[self.terminal]
+            self.constant_node = grid.constant_input_of_terminal[self.terminal]
+            of_load = grid.input_of_terminal[self.terminal]
+            self.node = np.where(self.is_sgen, self.constant_node, of_load)
             self.source_inputs = grid.source_inputs
             active = self.fixed != 0
-            active[self.node[self.node >= 0]] = True
+            used = np.append(self.node, self.constant_node[self.n_devices > 0])
+            active[used[used >= 0]] = True
             self.limits = NetLimits(net, grid, self._limits, active)
             # The limits may have to be laid out again after the user has edited the net.
             self._net = pandapowerNet(dict(net) | {name: net[name].copy() for name in _LIMITED})
@@ -217,12 +226,20 @@ class Sites:
         """Return each site's median uncontrolled power."""
         return self.table(time_s)[..., len(SCORES) // 2]
 
-    def solve(self, power: Floats, shift: Floats | None = None) -> FlowResult:
-        """Solve the flow for `power`, which may have an axis of scenarios in the middle.
+    def solve(
+        self, power: Floats, shift: Floats | None = None, *, fleets: Floats | float = 0.0
+    ) -> FlowResult:
+        """Solve the flow for `power` and that of the `fleets`, with scenarios on the middle axes.
 
         `shift` is the relative shift of each source's voltage: (scenarios, sources).
         """
-        (p, q), inputs = power.reshape(2, -1, len(self)), self.node
+        if (apart := self.constant_node != self.node).any():
+            own, of_fleets = np.broadcast_arrays(power, fleets)
+            power = np.concatenate([own + of_fleets * ~apart, of_fleets[..., apart]], axis=-1)
+        else:
+            power = power + fleets
+        inputs = np.append(self.node, self.constant_node[apart])
+        p, q = power.reshape(2, -1, len(inputs))
         if shift is not None and shift.any():
             p, q = np.hstack([p, shift]), np.hstack([q, 0 * shift])
             inputs = np.append(inputs, self.source_inputs)
@@ -243,11 +260,13 @@ def _view_of(loads: LoadModel, three_phase: bool) -> LoadView:
     return LoadView(loads)
 
 
-def _refuse_delta_fleets(net: pandapowerNet, fleets: FleetTable) -> None:
+def _refuse_other_types(net: pandapowerNet, fleets: FleetTable) -> None:
     for table in fleet_table.LOAD_TABLES:
-        own = fleets.load_row[fleets.in_table(table)]
-        if len(own) and len(delta := own[~connections(net, table)[own, 0]]):
+        own = fleets.in_table(table)
+        row, is_across = fleets.load_row[own], fleets.connections[own, 3:].any(axis=1)
+        if len(row) and (bad := is_delta(net, table)[row] != is_across).any():
+            where, kind = ("phases", "delta") if is_across[bad][0] else ("phase and neutral", "wye")
             raise InputError(
-                f"{rows(table, net[table].index[delta])}: a fleet's devices are between phase and "
-                "neutral. Set its type to 'wye'."
+                f"{rows(table, net[table].index[row[bad]])}: a fleet's devices are between "
+                f"{where}. Set its type to {kind!r}."
             )

@@ -15,6 +15,7 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, listed, rows
+from pp_netsafe.messages.phases import CONNECTIONS, bus_connections, connection_words
 
 ID = "tcl_id"
 # On its load row: how a drawn fleet was made. `select_subnet` copies nothing else of ours.
@@ -24,10 +25,12 @@ COLUMNS = ("name", "bus", "n_devices", *RATINGS, ID)
 MAX_DEVICES = 2_000_000
 LOAD_TABLES = ("load", "asymmetric_load")
 # Of `net.tcl.phase`. Each device of an "unknown" fleet is on one phase, but nobody knows which.
-PHASES = ("a", "b", "c", "abc", "unknown")
+PHASES = ("a", "b", "c", "abc", "unknown", "ab", "bc", "ca")
 ABC, UNKNOWN = 3, 4
+CONNECTION_OF_PHASE = np.array([0, 1, 2, -1, -1, 3, 4, 5])  # in CONNECTIONS, or -1 for several
 _PHASE_NAMES = {
     **{name: name for name in PHASES},
+    **{name[::-1]: name for name in CONNECTIONS[3:]},
     **{f"{prefix}{k + 1}": PHASES[k] for k in range(3) for prefix in ("", "l")},
 }
 
@@ -45,6 +48,7 @@ class FleetTable:
     rated_std: Floats  # (fleets, 2)
     scaling: Floats  # 0 where the load row is out of service
     phase: Ints  # positions in PHASES
+    connections: Bools  # (fleets, CONNECTIONS) those that its devices are on, or may be on
 
     def in_table(self, table: str) -> Bools:
         """Return which fleets have their row in "load", or in "asymmetric_load"."""
@@ -65,6 +69,27 @@ class FleetTable:
 def phase_named(label: object) -> str | None:
     """Return the one of PHASES that a label such as "B", "L2" or 2 stands for, if any."""
     return _PHASE_NAMES.get(str(label).strip().lower().removesuffix(".0"))
+
+
+def fleet_connections(net: pandapowerNet, bus: Ints, phase: Ints) -> Bools:
+    """Return the connections of fleets with these PHASES, or raise if a bus does not have them.
+
+    A fleet that is balanced or of unknown phase is between phases where a bus has no neutral.
+    """
+    at, width = net.bus.index.get_indexer(bus), len(CONNECTIONS)
+    has = np.vstack([bus_connections(net), np.ones(width, bool)])[at]  # others refuse a lost bus
+    several = has & (has[:, :3].any(axis=1, keepdims=True) == (np.arange(width) < 3))
+    one = CONNECTION_OF_PHASE[phase, None]
+    found = np.where(one < 0, several, has & (one == np.arange(width)))
+    if len(bad := np.flatnonzero(found.sum(axis=1) < np.where(phase == ABC, 3, 1))):
+        first, names = bad[0], connection_words(has[bad[0]]).split()
+        others = f", and {len(bad) - 1:,} more fleets are on a phase that their bus lacks"
+        raise InputError(
+            f"Bus {bus[first]} ({net.bus.name.iloc[at[first]]}) cannot take a fleet on phase "
+            f"{PHASES[phase[first]]!r}{others * (len(bad) > 1)}. "
+            + (f"Use one of {listed(map(repr, [*names, 'unknown']), 7)}." * bool(names))
+        )
+    return found
 
 
 def load_table(phase: str) -> str:
@@ -188,6 +213,7 @@ def read_fleets(net: pandapowerNet) -> FleetTable:
         rated_std=values[:, 3:5] * scaling[:, None],
         scaling=scaling,
         phase=phase,
+        connections=fleet_connections(net, bus, phase),
     )
 
 
@@ -201,7 +227,7 @@ def _phases(table: pd.DataFrame, row: Ints) -> Ints:
     }
     if bad := [at for at, cell in zip(row, cells, strict=True) if not named[cell]]:
         raise InputError(
-            f"{rows('tcl', table.index[bad])}: phase must be one of {listed(map(repr, PHASES))}."
+            f"{rows('tcl', table.index[bad])}: phase must be one of {listed(map(repr, PHASES), 8)}."
         )
     return np.array([PHASES.index(named[cell]) for cell in cells], int)
 

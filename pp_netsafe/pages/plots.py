@@ -20,6 +20,7 @@ from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.common.series import seconds_of_day
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import RATED_TABLES, Grid, grid_of
+from pp_netsafe.messages import is_from_opendss
 from pp_netsafe.simulation import SimulationResult
 from pp_netsafe.study import promise
 
@@ -307,7 +308,7 @@ def feeder(net: pandapowerNet, result: SimulationResult, ax: Axes | None = None)
     and otherwise by their depth in the tree.
     """
     checks.net(net)
-    ax, grid = _axes(ax, 5.0), grid_of(net)
+    ax, grid = _axes(ax, 5.0), grid_of(net, three_phase=is_from_opendss(net))
     place, is_geographic = _places(net, grid)
     rings = [place[result.elements.loc["bus"].n_binding.to_numpy() > 0]]
     for table, bus in grid.branch_bus.items():

@@ -181,7 +181,7 @@ class Planner:
         allowed = steady_state_bound(sites, self.settings, time_s, self._fleet_duty(time_s), hour)
         room_up, room_down = (rated - baseline)[0].sum(), baseline[0].sum()
         safe = allowed.status != "infeasible" and allowed.u_min <= 0 <= allowed.u_max
-        corners = self._corners(time_s) + baseline[:, None]
+        corners = self._corners(time_s)
         least, most = (
             u * (room_up if u > 0 else room_down) if allowed.status != "infeasible" else math.nan
             for u in (allowed.u_min, allowed.u_max)
@@ -198,9 +198,9 @@ class Planner:
             "least": least,  # the certified changes of power run from here to "most"
             "most": most,
             "broken": str(broken or UNNAMED_LIMIT),
-            "worst_safe": sites.limits.safe(sites.solve(corners)).all(),
-            "worst_up": self._worst_case(corners, rated - baseline) * room_up,
-            "worst_down": self._worst_case(corners, -baseline) * room_down,
+            "worst_safe": sites.limits.safe(sites.solve(corners, fleets=baseline[:, None])).all(),
+            "worst_up": self._worst_case(corners, baseline, rated - baseline) * room_up,
+            "worst_down": self._worst_case(corners, baseline, -baseline) * room_down,
         }
 
     def _corners(self, time_s: float) -> Floats:
@@ -210,15 +210,14 @@ class Planner:
         is_least = np.arange(8 if sites.three_phase else 2)[:, None] >> sites.connection % 3 & 1
         return np.where(is_least, ends.min(axis=2)[:, None], ends.max(axis=2)[:, None])
 
-    def _worst_case(self, corners: Floats, change: Floats) -> float:
+    def _worst_case(self, corners: Floats, baseline: Floats, change: Floats) -> float:
         """Return the largest share of `change` that is safe at all extremes of the load."""
         low, width = 0.0, 1.0
         for _ in range(2):
             shares = low + width * np.linspace(0, 1, 32)
-            power = corners[:, :, None] + shares[:, None] * change[:, None, None]
-            safe = (
-                self.sites.limits.safe(self.sites.solve(power)).reshape(-1, len(shares)).all(axis=0)
-            )
+            fleets = baseline[:, None, None] + shares[:, None] * change[:, None, None]
+            flow = self.sites.solve(corners[:, :, None], fleets=fleets)
+            safe = self.sites.limits.safe(flow).reshape(-1, len(shares)).all(axis=0)
             if safe.all():
                 return float(shares[-1])
             low, width = float(shares[max(int(np.argmin(safe)) - 1, 0)]), width / 31

@@ -47,6 +47,6 @@ def fitting_levels(
     safe = np.ones(len(pairs), bool)
     for swing in (-USUAL_STD / 2, USUAL_STD / 2):
         share = np.where(sites.is_sgen, pairs[:, 1:] * (1 - swing), pairs[:, :1] * (1 + swing))
-        safe &= sites.limits.safe(sites.solve(stored[:, None] * share + baseline[:, None]))
+        safe &= sites.limits.safe(sites.solve(stored[:, None] * share, fleets=baseline[:, None]))
     load, sgen = pairs[np.argmax(safe)].tolist()
     return (load, sgen) if safe.any() else None

@@ -107,7 +107,8 @@ class _Sample:
         blocks: dict[tuple[str, str], list[Floats]] = {}
         converged = []
         for _ in range(math.ceil(np.clip(200 / self._epsilon, 2000, 20_000) / _BLOCK)):
-            flow = sites.solve(self._power(time_s, rng))
+            load, fleets = self._power(time_s, rng)
+            flow = sites.solve(load, fleets=fleets)
             converged.append(flow.converged)
             for key, excess in sites.limits.excess(flow).items():
                 if np.isfinite(allowed := self._allowed(*key)).any():
@@ -119,8 +120,8 @@ class _Sample:
         self.diverged_share = 1 - float(np.mean(converged))
         self._worst = {key: np.hstack(own) for key, own in blocks.items() if np.any(converged)}
 
-    def _power(self, time_s: float, rng: np.random.Generator) -> Floats:
-        """Draw a block of the sites' power: (2, scenarios, sites)."""
+    def _power(self, time_s: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Draw the sites' other power, and their fleets': each (2, scenarios, sites)."""
         sites = self._planner.sites
         rho, tie = sites.correlations(time_s), sites.loads.pq_correlation
         common = rng.standard_normal((2, _BLOCK, 2))[..., sites.is_sgen.astype(int)]
@@ -131,7 +132,7 @@ class _Sample:
             curve = sites.table(time_s)[part, site]
             power[part, :, site] = np.interp(score[part, :, site], SCORES, curve)
         n_on = rng.binomial(sites.n_devices, self._planner.duty(time_s), (_BLOCK, len(sites)))
-        return power + sites.rated[:, None] * n_on[:, sites.twin]
+        return power, sites.rated[:, None] * n_on[:, sites.twin]
 
     def _allowed(self, limit: str, table: str) -> Floats:
         allowed = getattr(self._planner.sites.limits, limit)

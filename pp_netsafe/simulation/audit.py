@@ -39,8 +39,7 @@ class Auditor:
                 float
             )
             power = self._process.replays(sites, time_s, rng, size)
-            power += np.array([(matrix @ on).T for matrix in self._to_sites])
-            n_safe += int(
-                sites.limits.safe(sites.solve(power, self._source.following(rng, size))).sum()
-            )
+            fleets = np.array([(matrix @ on).T for matrix in self._to_sites])
+            flow = sites.solve(power, self._source.following(rng, size), fleets=fleets)
+            n_safe += int(sites.limits.safe(flow).sum())
         return 1 - n_safe / self._n_replays

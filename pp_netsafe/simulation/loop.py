@@ -75,7 +75,7 @@ class ClosedLoop:
             raise InputError("The aggregator's report() must return a FleetReport.")
         allowed = UNBOUNDED
         if self._bound:
-            allowed = self._bound(self._meters.read(then_s, load + plant.power(), shift), report)
+            allowed = self._bound(self._meters.read(then_s, load, shift, plant.power()), report)
         command = self.aggregator.command(reference_mw, allowed.for_aggregator())
         command = checks.number("The aggregator's command", command, -1, 1)
 
@@ -106,7 +106,7 @@ def warn_if_hopeless(sites: Sites, loads: Iterable[tuple[float, Floats]]) -> Non
     """Warn where a limit is broken whatever the devices do, at any (time, uncontrolled power)."""
     all_on = sites.rated * sites.n_devices
     for time_s, load in loads:
-        flow = sites.solve(np.stack([load, load + all_on], axis=1))
+        flow = sites.solve(load[:, None], fleets=np.stack([0 * all_on, all_on], axis=1))
         off, on = (sites.limits.broken(flow, scenario) for scenario in (0, 1))
         found = [] if flow.converged[0] else ["the flow does not converge with every device off"]
         if sites.three_phase:  # load on one phase raises another's voltage, so neither end is best

@@ -94,8 +94,9 @@ class Opf:
         )
         slopes, room = [], []
         for worst in (ends.max(axis=2), ends.min(axis=2)):
-            base = (worst + fixed)[:, None]
-            flow = sites.solve(np.concatenate([base, base + self._unit_mw * nudge], axis=1))
+            base = fixed[:, None]
+            fleets = np.concatenate([base, base + self._unit_mw * nudge], axis=1)
+            flow = sites.solve(worst[:, None], fleets=fleets)
             excess = np.hstack(
                 [part for one in _each_phase(flow) for part in sites.limits.excess(one).values()]
             )

@@ -9,13 +9,13 @@ from pp_netsafe.common.arrays import Bools, Floats
 from pp_netsafe.common.seeds import Stream, generator
 from pp_netsafe.fleet import Devices, Thermal, device_columns, device_phases, device_rows
 from pp_netsafe.loads import Sites
-from pp_netsafe.messages import ABC
+from pp_netsafe.messages import fleet_table
 
 
 class Plant:
     """The devices of a net's active fleets, and where they draw their power.
 
-    Without `true_phases`, a device of unknown phase is a third on each, as the utility expects.
+    Without `true_phases`, a device of unknown phase is spread evenly, as the utility expects.
     """
 
     def __init__(
@@ -32,13 +32,16 @@ class Plant:
         self.rows = device_rows(net.tcl, net.get("tcl_device"), fleets.row)
         columns = device_columns(net.tcl_device, self.rows)
         self.fleet_of_device = np.repeat(np.arange(len(fleets)), fleets.n_devices)
-        self.phase = of_fleet = fleets.phase[self.fleet_of_device]
+        phase = fleets.phase[self.fleet_of_device]
         if true_phases:
-            self.phase = device_phases(fleets, net.tcl_device, self.rows)
-        n_sites = np.where(sites.three_phase & (self.phase >= ABC), 3, 1)
+            phase = device_phases(fleets, net.tcl_device, self.rows)
+        self.connection = fleet_table.CONNECTION_OF_PHASE[phase]  # -1 if it is on all its fleet's
+        is_placed = sites.three_phase & (self.connection >= 0)
+        n_sites = np.where(is_placed, 1, sites.n_links[self.fleet_of_device])
         ends = np.append(0, np.cumsum(n_sites))
         link = sites.first_link[self.fleet_of_device] - ends[:-1]
-        link += self.phase * (sites.three_phase & (self.phase != of_fleet))
+        earlier = np.cumsum(fleets.connections, axis=1) - 1
+        link += is_placed * earlier[self.fleet_of_device, self.connection]
         site = sites.site_of_link[np.repeat(link, n_sites) + np.arange(ends[-1])]
         # (sites, devices) the share of each device's power that it draws at each site
         self.to_sites = sparse.csc_array(

@@ -165,7 +165,7 @@ class Recorder:
                 "discomfort_c": outside_c.max(),
             }
         )
-        self._waiting.append(load + self._plant.power())
+        self._waiting.append(np.array([load, self._plant.power()]))
         self._shifts += [] if shift is None else [shift]
         if len(self._waiting) * len(self._index) >= _CELLS:
             self._solve_waiting()
@@ -178,7 +178,8 @@ class Recorder:
 
     def _solve_waiting(self) -> None:
         sites = self._plant.sites
-        flow = sites.solve(np.stack(self._waiting, axis=1), np.array(self._shifts))
+        load, fleets = np.stack(self._waiting, axis=2)
+        flow = sites.solve(load, np.array(self._shifts), fleets=fleets)
         self._waiting, self._shifts = [], []
         excess = sites.limits.excess(flow)
         past_pu = np.fmax(excess["min_vm_pu", "bus"], excess["max_vm_pu", "bus"])

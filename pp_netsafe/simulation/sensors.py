@@ -22,12 +22,14 @@ class EveryBus:
             if len(own := np.flatnonzero(sites.is_sgen == is_sgen)) or not is_sgen:
                 row, buses = pd.factorize(sites.bus[own])
                 self._kinds[prefix] = own, row, pd.Index(buses)
-        has_delta = (sites.connection >= 3).any() or sites.loads.uneven_connections[:, 3].any()
+        has_delta = (sites.connection >= 3).any() or sites.loads.uneven_connections[:, 3:].any()
         self._columns = pd.Index(CONNECTIONS[: None if has_delta else 3])
 
-    def read(self, time_s: float, power: Floats, shift: Floats | None) -> MeterReading:
-        """Return the reading when the sites draw `power`. It says nothing of the sources."""
-        parts = {}
+    def read(
+        self, time_s: float, power: Floats, shift: Floats | None, fleets: Floats | float = 0.0
+    ) -> MeterReading:
+        """Return the reading of the sites' `power` and their `fleets`, and none of the sources."""
+        parts, power = {}, power + fleets
         for prefix, (own, row, buses) in self._kinds.items():
             for name, values in zip(
                 ("p_mw", "q_mvar"), (power * self._sites.sign)[:, own], strict=True
@@ -61,12 +63,18 @@ class FewSensors:
         if self._sensors.grid is not self._sites.grid:
             self._sensors = sensors_on(net, self._sites.grid, self._sensors.table)
 
-    def read(self, time_s: float, power: Floats, shift: Floats | None) -> MeterReading:
-        """Return what arrives when the sites draw `power`, and the sources have `shift`."""
+    def read(
+        self, time_s: float, power: Floats, shift: Floats | None, fleets: Floats | float = 0.0
+    ) -> MeterReading:
+        """Return what arrives for the sites' `power` and `fleets`, and the sources' `shift`."""
         sites, table, step = self._sites, self._sensors.table, round(time_s / self._dt_s)
-        by_terminal = sum_at(sites.terminal, power[0] + 1j * power[1], len(sites.fixed_by_terminal))
+        fixed = sites.fixed_by_terminal
+        by_terminal, constant = (
+            sum_at(sites.terminal, p + 1j * q, len(fixed)) + fixed
+            for p, q in (power + fleets, power * sites.is_sgen + fleets)
+        )
         shift = np.zeros(len(sites.source_inputs)) if shift is None else shift
-        point = self._sensors.read(by_terminal + sites.fixed_by_terminal, shift)
+        point = self._sensors.read(by_terminal, shift, constant)
         begins, ends = (step - 1) % self._width == 0, step % self._width == 0
         self._total = np.where(begins, 0, self._total) + (point.values if point else np.nan)
         noise = generator(self._seed, Stream.SENSORS, step + 1).normal(0, table.std_dev.to_numpy())

@@ -135,13 +135,13 @@ class CaseOptions:
 
     def is_three_phase(self, net: pandapowerNet) -> bool:
         """Return whether a bound on `net`, with the fleets that it now has, is on three phases."""
-        return on_three_phases(read_fleets(net), self.wants_three_phases)
+        return on_three_phases(net, read_fleets(net), self.wants_three_phases)
 
     def phase_words(self, net: pandapowerNet) -> str | None:
         """Return how the phases are treated, or None if nothing calls for three."""
         if self.is_three_phase(net):
             return "three; the limits hold on each, and voltages and loadings are the worst phase's"
-        if on_three_phases(read_fleets(net), None):
+        if on_three_phases(net, read_fleets(net), None):
             return "taken as balanced, although fleets are on one phase"
         return None
 
@@ -210,7 +210,7 @@ def make_case(
 
     A case that `is_ahead` of time has no readings, so it cannot take batteries to stay as they are.
     """
-    grid_of(net, bool(options.wants_three_phases))  # an unsupported net is the first thing to say
+    grid_of(net, options.is_three_phase(net))  # an unsupported net is the first thing to say
     levels = None if day else _levels(net, options)  # before any fleets that the options add
     fleets = add_fleets(net, options, seed)
     limits, limit_words = choose_limits(net, options)
@@ -353,9 +353,10 @@ def add_fleets(net: pandapowerNet, options: CaseOptions, seed: int) -> str:
             REFERENCE_BASELINE_MW / REFERENCE_LOAD_MW if is_reference_feeder(net) else USUAL_SHARE
         )
         share = usual if options.share is None else options.share
-        fleet.populate_tcl_fleets(net, share, spec=spec, seed=seed, phase=options.phase)
+        phase = fleet.usual_phase(net) if options.phase == CaseOptions.phase else options.phase
+        fleet.populate_tcl_fleets(net, share, spec=spec, seed=seed, phase=phase)
         origin = f"synthetic, of kind {options.device}, at {share:.3g} of the load"
-        origin += _PHASE_WORDS.get(options.phase, f", on phase {options.phase}")
+        origin += _PHASE_WORDS.get(phase, f", on phase {phase}")
     fleets = read_fleets(net)
     return (
         f"{fleets.n_devices.sum():,} devices in {len(fleets):,} fleets, {origin}; "
@@ -417,7 +418,8 @@ def choose_loads(
     elif options.profiles_day:
         start_s += (options.profiles_day - 1) * DAY_S
         model = ProfileLoads(net, start_s=start_s, std=std, **dependence)
-        words = f"the net's 15-minute profiles on day {options.profiles_day}, deviation {std:g}"
+        words = f"the net's {model.step_s / 60:g}-minute profiles on day {options.profiles_day}"
+        words += f", deviation {std:g}"
     elif is_reference_feeder(net) and options.load_level is None:
         shape: dict[str, Any] = REFERENCE_LOADS | ({} if options.load_std is None else {"std": std})
         model = NormalLoads(net, mean=REFERENCE_MEAN, **shape, **dependence)

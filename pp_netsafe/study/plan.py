@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import pandapower as pp
 import pandas as pd
 
 from pp_netsafe.common import checks
@@ -18,6 +19,7 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.series import per_step
 from pp_netsafe.errors import InputError, NetSafeError, NetSafeWarning
 from pp_netsafe.io import read_meter_history, read_regulation_signal
+from pp_netsafe.messages import is_from_opendss
 from pp_netsafe.simulation import POLICIES, SimulationResult, simulate
 from pp_netsafe.study.case import (
     BUILT_IN,
@@ -175,6 +177,8 @@ class Study:
         files += filter(None, [self.case.sensors, self.case.replay])
         files += filter(None, [self.case.sgen_profile, self.case.sgen_forecast])
         shared = [_changed(self.case), _changed(options), [_digest(file) for file in files]]
+        if is_from_opendss(net):  # a master file is only one of the files that make it
+            shared.append(_fingerprint(pp.to_json(net)))
         meaning = f"a positive signal {SIGNS[options.sign]} consumption"
         duration_s = max(signal.index[-1] for signal in signals.values())
         days: list[ReplayDay | None] = [None]

@@ -17,7 +17,7 @@ def broadcast_flows(
     """Return the next step's flows, with the fleets switching by the reported `shares`."""
     low, high = Forecast.at_both_ends(*outlooks)
     fleets = Broadcast.of(
-        sites.groups, outlooks[1], high, shares, is_trusted=is_trusted, is_range=low is not high
+        sites, outlooks[1], high, shares, is_trusted=is_trusted, is_range=low is not high
     )
     return ScenarioFlows(sites.limits, low, high, fleets, workspace)
 

@@ -129,7 +129,7 @@ def _parsed(cells: tuple[str, ...], table: str) -> Primitives:
 def term_weights(net: pandapowerNet, table: str, found: Primitives) -> Floats:
     """Return the weight of each entry at the present taps and steps.
 
-    A transformer's term k goes with the k-th power of 1 / tap, and a shunt has a term for each step.
+    A transformer's term k goes with the k-th power of 1 / tap. A shunt has one for each step.
     """
     term, row = found.entry[0], found.row[found.entry[1]]
     used = in_service(net, table)

@@ -1,4 +1,4 @@
-"""How the power at each terminal of a net from OpenDSS depends on the voltage, and where it returns.
+"""The terminals of a net from OpenDSS: how their power depends on the voltage, and their neutrals.
 
 A terminal has two parts. Its loads keep their own voltage dependence. Fleets, generators and
 batteries draw constant power beside them.

@@ -77,8 +77,13 @@ class Sensors:
             root = np.where(topology.parent[root] < 0, root, topology.parent[root])
         self.measured_sources = np.isin(np.arange(len(topology.source_pu)), root)
 
-    def read(self, by_terminal: Complexes, shift: Floats) -> OperatingPoint | None:
-        """Solve for the power at each terminal and each source's relative `shift`, if it can."""
+    def read(
+        self, by_terminal: Complexes, shift: Floats, constant: Complexes | None = None
+    ) -> OperatingPoint | None:
+        """Solve for the power at each terminal and each source's relative `shift`, if it can.
+
+        `constant` is the part of that power which is not the loads', as in `Grid.inputs`.
+        """
         raise NotImplementedError
 
     def slopes(self, point: OperatingPoint) -> tuple[Complexes, Floats]:

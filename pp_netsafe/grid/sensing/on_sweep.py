@@ -31,7 +31,9 @@ class SweepSensors(Sensors):
         wide = np.flatnonzero(~self.is_local)
         self._wide_current = current[wide]
 
-    def read(self, by_terminal: Complexes, shift: Floats) -> OperatingPoint | None:
+    def read(
+        self, by_terminal: Complexes, shift: Floats, constant: Complexes | None = None
+    ) -> OperatingPoint | None:
         tree = self.grid
         power = np.append(
             model.sum_at(tree.topology.node_of_bus, by_terminal, len(tree.nodes)), shift

@@ -22,7 +22,7 @@ _PASSED_ON = frozenset((
     "buildy", "init", "allocateloads", "makebuslist", "reprocessbuses", "setbusxy",
     "setloadandgenkv", "reconductor", "remove",
 ))  # fmt: skip
-# These change the circuit in ways that are not followed. All the rest only report, or control a run.
+# These change the circuit in ways that are not followed. The rest only report, or steer a run.
 _REFUSED = frozenset(("makeposseq", "reduce", "estimate", "capacity", "newactor", "clone"))
 _OPTIONS = frozenset((
     "type", "element", "class", "object", "terminal", "bus", "frequency", "basefrequency",

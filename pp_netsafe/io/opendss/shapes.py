@@ -34,7 +34,7 @@ class _Shape(NamedTuple):
 
 
 def read_profiles(engine: Engine, consumers: list[Consumer]) -> tuple[pd.DataFrame | None, str]:
-    """Return the profiles by the second at which each row begins, or else the reason for none.
+    """Return the profiles with the second at which each row ends, or else the reason for none.
 
     It gives each consumer that follows a shape its `profile`, whose columns end in _p and _q.
     """
@@ -63,7 +63,7 @@ def read_profiles(engine: Engine, consumers: list[Consumer]) -> tuple[pd.DataFra
             for part, values, follows in zip("pq", (p, q), varies, strict=True):
                 columns[f"{names[key]}_{part}"] = values if follows else np.ones(n_rows)
         one.cells["profile"] = names[key]
-    return pd.DataFrame({"time_s": ends_s - step_s, **columns}), ""
+    return pd.DataFrame({"end_s": ends_s, **columns}), ""
 
 
 def _read(engine: Engine, name: str) -> _Shape:

@@ -6,8 +6,8 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.fleet import STATE
-from pp_netsafe.grid import phase_power, scaling, set_power
-from pp_netsafe.loads import PhaseView, Sites, connections, uncontrolled_rows
+from pp_netsafe.grid import connections, phase_power, scaling, set_power
+from pp_netsafe.loads import PhaseView, Sites, uncontrolled_rows
 from pp_netsafe.simulation.plant import Plant
 
 _COLUMNS = ("p_mw", "q_mvar")
@@ -25,7 +25,8 @@ def write_devices(net: pandapowerNet, plant: Plant) -> Floats:
     if (own := fleets.in_table("asymmetric_load")).any():
         for column, part in zip(_BY_PHASE, parts, strict=False):
             for number, phase in enumerate("abc"):
-                total = np.bincount(plant.fleet_of_device, part * (plant.phase == number))
+                is_here = (plant.connection == number) | (plant.connection == number + 3)
+                total = np.bincount(plant.fleet_of_device, part * is_here)
                 values = (total / fleets.scaling)[own]
                 _write(net.asymmetric_load, column.format(phase), fleets.load_row[own], values)
     state = devices.state()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Floats, Ints, Records
-from pp_netsafe.loads import Groups
+from pp_netsafe.loads import Sites
 from pp_netsafe.simd.compiled import kernel
 from pp_netsafe.simd.lanes import filled, load
 from pp_netsafe.utility.estimation import Outlook
@@ -51,7 +51,8 @@ def _add_flexible_power(
             placed, in_all, n_placed = filled(n_on[1], 0), n_on[1], filled(n_on[1], 0)
             if broadcast.counts_by_phase:
                 for phase in range(3):
-                    n_placed += load(now[group.phase_records[phase]].high)
+                    if group.phase_records[phase] >= 0:
+                        n_placed += load(now[group.phase_records[phase]].high)
                 placed, in_all = n_on[1], n_placed
             fewest, most = devices.switch_unplaced(
                 labels, words, group, groups[group.owner].first_word, placed, in_all, n_placed,
@@ -81,7 +82,7 @@ class Broadcast(NamedTuple):
 
     @classmethod
     def of(
-        cls, groups: Groups, outlook: Outlook, forecast: Forecast, shares: Floats, *,
+        cls, sites: Sites, outlook: Outlook, forecast: Forecast, shares: Floats, *,
         is_trusted: bool = True, is_range: bool = False,
     ) -> "Broadcast":  # fmt: skip
         """Return the fleets of an outlook, for which the aggregator has reported these `shares`.
@@ -90,7 +91,8 @@ class Broadcast(NamedTuple):
         """
         given, records = outlook.groups, np.zeros(len(outlook.groups), devices.DEVICES)
         n, (rated, rated_std) = given["n"], (given[name] for name in ("rated", "rated_std"))
-        records["node"], records["n"] = outlook.node[outlook.site], n
+        node = np.append(sites.constant_node[sites.groups.site], -1)
+        records["node"], records["n"] = node[outlook.group], n
         records["rated"], records["rated_std"] = rated, rated_std
         records["all_on"], records["per_pair"] = n[:, None] * rated, 1 / np.maximum(n - 1, 1)
         records["first_word"] = first_free_word(len(forecast.sites)) + np.cumsum(n + 1) - n - 1
@@ -99,7 +101,7 @@ class Broadcast(NamedTuple):
         is_hidden = rated_std[:, 0] * apart < forecast.step_std_mw()[outlook.site]
         is_normal = is_hidden | (n >= _MANY) & (rated_std[:, 0] < _ALIKE * rated[:, 0])
         records["most_apart"] = np.where(is_normal, 0, apart)
-        tie_phases(records, groups, outlook)
+        tie_phases(records, sites.groups, outlook)
         low = high = np.ascontiguousarray(shares[:, outlook.group])
         if not is_trusted:
             low, high = low * (_EFFECT < 0), high * (_EFFECT > 0)

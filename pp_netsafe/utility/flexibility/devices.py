@@ -38,7 +38,7 @@ DEVICES = np.dtype(
         # of unknown phase is on this one if its 16-bit draw is in a range, else empty.
         ("owner", "i4"),
         ("phase_range", "i4", (2,)),
-        ("phase_records", "i4", (3,)),
+        ("phase_records", "i4", (3,)),  # -1 for a phase that its bus lacks
     ]
 )
 # A device is on at the next step if its 15-bit draw is above the threshold of its mode now. Each

@@ -28,9 +28,11 @@ def tie_phases(records: Records, groups: Groups, outlook: Outlook) -> None:
     balanced = later[~is_unknown[later]]
     records["first_word"][place[balanced]] = records["first_word"][place[twin[balanced]]]
     unknown = np.flatnonzero(is_unknown)
-    triples = place[unknown[np.argsort(twin[unknown], kind="stable")].reshape(-1, 3)]
-    weights = np.ones(triples.shape) if outlook.n_off is None else outlook.n_off[triples] + 1e-9
+    has = np.arange(3) < groups.n_ways[np.unique(twin[unknown]), None]  # a bus may have two phases
+    triples = np.full(has.shape, -1)
+    triples[has] = place[unknown[np.argsort(twin[unknown], kind="stable")]]
+    weights = has * (1.0 if outlook.n_off is None else outlook.n_off[triples] + 1e-9)
     ends = np.cumsum(np.pad(weights, ((0, 0), (1, 0))), axis=1)
     ends = np.maximum(np.round(_N_DRAWS * ends / ends[:, -1:]), [0, 1, 1, 1])
-    records["phase_range"][triples] = np.stack([ends[:, :-1], ends[:, 1:]], axis=2)
-    records["phase_records"][triples] = triples[:, None]
+    records["phase_range"][triples[has]] = np.stack([ends[:, :-1], ends[:, 1:]], axis=2)[has]
+    records["phase_records"][triples[has]] = triples[np.nonzero(has)[0]]
