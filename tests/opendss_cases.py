@@ -126,7 +126,7 @@ def written(folder, text, name="master.dss"):
 
 def read(path):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ns.errors.NetSafeWarning)
+        warnings.simplefilter("ignore", ns.NetSafeWarning)
         return ns.read_network(path)
 
 
@@ -175,7 +175,9 @@ class Judge:
     def error(self, net):
         """Return the largest difference from our flow, which must have every live phase."""
         ns.run_distflow_3ph(net)
-        vm, va = (net.res_bus_3ph.filter(regex=f"^{part}_[abc]_").to_numpy() for part in ("vm", "va"))
+        vm, va = (
+            net.res_bus_3ph.filter(regex=f"^{part}_[abc]_").to_numpy() for part in ("vm", "va")
+        )
         ours, theirs = vm * np.exp(1j * np.deg2rad(va)), self.voltages(net)[:, :3]
         np.testing.assert_array_equal(np.isfinite(ours), abs(theirs) > 0.25)
         return np.nanmax(abs(ours - theirs))

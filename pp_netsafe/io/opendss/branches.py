@@ -75,13 +75,13 @@ class Branch:
 
     def primitive(self) -> Primitive:
         """Return the element without its conductors to earth."""
-        own = self.element
-        nodes, width = own.nodes.ravel(), own.nodes.shape[1]
+        ends = self.element.ends
+        nodes = np.array([node for _, node in ends])
         kept = np.flatnonzero(nodes)
         number = dict(zip(kept.tolist(), range(len(kept)), strict=True))
         groups = [sorted(number.get(i, EARTH) for i in group) for group in self.joined()]
         return Primitive(
-            ends=[self.buses.index(own.buses[i // width]) for i in number],
+            ends=[self.buses.index(ends[i][0]) for i in number],
             nodes=nodes[kept].tolist(),
             joined=[(g[-1], other) for g in groups if g[-1] != EARTH for other in g[:-1]],
             siemens=self.siemens[:, kept[:, None], kept],

@@ -48,12 +48,7 @@ def _neutrals(
     """Return the node that a bus's wye power returns to, or 0 for earth. Some buses have none."""
     sets, wired = nx.utils.UnionFind(), set()
     for branch in branches:
-        own = branch.element
-        ends: list[Hashable] = [
-            (bus, node) if node else EARTH
-            for bus, nodes in zip(own.buses, own.nodes.tolist(), strict=True)
-            for node in nodes
-        ]
+        ends: list[Hashable] = [end if end[1] else EARTH for end in branch.element.ends]
         for group in branch.joined():
             sets.union(*(EARTH if i == EARTH else ends[i] for i in group))
         wired.update(ends if branch.table == "line" else ())

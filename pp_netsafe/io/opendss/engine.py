@@ -46,6 +46,15 @@ class Element:
     is_enabled: bool
     is_open: Bools  # (terminals, conductors)
 
+    @property
+    def ends(self) -> list[tuple[str, int]]:
+        """The bus and the node of each conductor."""
+        pairs = zip(self.buses, self.nodes.tolist(), strict=True)
+        found = [(bus, node) for bus, nodes in pairs for node in nodes]
+        if self.kind == "autotrans":  # its series winding ends where the common one begins
+            found[self.n_phases : 2 * self.n_phases] = found[2 * self.n_phases : 3 * self.n_phases]
+        return found
+
     def __str__(self) -> str:
         return f"{self.kind}.{self.name}"
 

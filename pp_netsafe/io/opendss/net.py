@@ -193,10 +193,7 @@ def _loading(branch: Branch, reference: Reference) -> float:
     own, current = branch.element, defaultdict[tuple[str, int], complex](complex)
     if str(own) not in reference.currents:
         return np.nan
-    ends = (
-        (bus, node) for bus, row in zip(own.buses, own.nodes.tolist(), strict=True) for node in row
-    )
-    for end, value in zip(ends, reference.currents[str(own)].tolist(), strict=True):
+    for end, value in zip(own.ends, reference.currents[str(own)].tolist(), strict=True):
         current[end] += value
     rated = {bus: branch.cells.get("max_i_ka") or np.nan for bus in branch.buses}
     rated = {bus: branch.rated_ka(bus) for bus in rated} if branch.windings else rated

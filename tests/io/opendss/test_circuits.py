@@ -6,7 +6,17 @@ import sys
 import numpy as np
 import pandapower as pp
 import pytest
-from opendss_cases import CIRCUITS, END, FEEDERS, MILL_ROAD, START, Judge, read, read_circuit, written
+from opendss_cases import (
+    CIRCUITS,
+    END,
+    FEEDERS,
+    MILL_ROAD,
+    START,
+    Judge,
+    read,
+    read_circuit,
+    written,
+)
 
 import pp_netsafe as ns
 from pp_netsafe.errors import InputError, NetSafeWarning, UnsupportedElementError
@@ -25,8 +35,7 @@ def row(net, table, name):
 @pytest.mark.parametrize("name", CIRCUITS)
 def test_a_circuit_agrees_with_opendss(name, tmp_path):
     net, path = read_circuit(tmp_path, name)
-    # Exponential loads are approximated, and so are unlike ones that share a terminal.
-    most = 2e-5 if name == "load models" else 1e-6
+    most = 2e-5 if "four wires" in name else 1e-6  # there, two ratings share a terminal
     assert Judge(path).error(net) < most
     check = ns.cross_check(net)
     assert check.max_vm_error_pu < most
@@ -97,6 +106,18 @@ def test_the_tap_of_any_winding_moves(name, table, element, command, tmp_path):
     assert judge.error(net) < 1e-6, path
 
 
+def test_an_inverter_stays_where_its_control_left_it(tmp_path):
+    net, path = read_circuit(tmp_path, "plants")
+    dss = Judge(written(tmp_path, START + END, "other.dss")).dss
+    dss.Text.Commands([f'compile "{path}"', "set maxcontroliter=200", "solve"])
+    dss.Circuit.SetActiveElement("pvsystem.p")
+    own = net.asymmetric_sgen.loc[row(net, "asymmetric_sgen", "p")]
+    assert abs(own.q_b_mvar) > 0.01
+    assert [-1e3 * own.p_b_mw, -1e3 * own.q_b_mvar] == pytest.approx(
+        dss.CktElement.TotalPowers(), rel=1e-3
+    )
+
+
 def test_a_net_survives_pandapowers_tools(net):
     ns.run_distflow_3ph(net)
     before = net.res_bus_3ph.set_axis(net.bus.name)
@@ -136,9 +157,15 @@ def test_a_balanced_flow_is_refused(net):
     ("edit", "words"),
     [
         (lambda net: net.update(line=net.line.assign(length_km=1.0)), "length_km was changed"),
-        (lambda net: net.update(line=net.line.assign(r_ohm_per_km=0.1)), "r_ohm_per_km was changed"),
+        (
+            lambda net: net.update(line=net.line.assign(r_ohm_per_km=0.1)),
+            "r_ohm_per_km was changed",
+        ),
         (lambda net: net.update(shunt=net.shunt.assign(q_mvar=-1.0)), "q_mvar was changed"),
-        (lambda net: net.update(shunt=net.shunt.assign(step=3)), "step is not a whole number from 0"),
+        (
+            lambda net: net.update(shunt=net.shunt.assign(step=3)),
+            "step is not a whole number from 0",
+        ),
         (lambda net: net.update(trafo=net.trafo.assign(tap_side="hv")), "tap_side was changed"),
         (lambda net: pp.create_line(net, 2, 3, 1.0, "NAYY 4x50 SE"), "not read from OpenDSS"),
         (lambda net: pp.create_load(net, row(net, "bus", "pond"), 0.1), "has power on a and b"),
