@@ -24,14 +24,14 @@ from pp_netsafe.grid.nodal.reduction import Reduction, without_noise
 # is a sum too, `high` is a share of that phasor's size. The numbers are those of the two limits.
 CHECK = np.dtype(
     [
-        ("row", "i4"), ("base", "i4"), ("idle", "c16"), ("idle_base", "c16"), ("low", "f8"),
+        ("row", "u4"), ("base", "i4"), ("idle", "c16"), ("idle_base", "c16"), ("low", "f8"),
         ("high", "f8"), ("numbers", "i4", (2,)),
     ],
     align=True,
 )  # fmt: skip
 # The checks from `first` to `stop`. Their margins are at most `gap` below the first one's, and the
 # sum `row` of the workspace's sizes more.
-GROUP = np.dtype([("first", "i4"), ("stop", "i4"), ("row", "i4"), ("gap", "f8")], align=True)
+GROUP = np.dtype([("first", "u4"), ("stop", "u4"), ("row", "u4"), ("gap", "f8")], align=True)
 # The range of a source's shift, and the numbers of the limits at its ends.
 SOURCE = np.dtype([("shift", "f8", (2,)), ("numbers", "i4", (2,))], align=True)
 _NO_LIMIT = 10.0
@@ -62,7 +62,9 @@ def lay_out_checks(
     frame = np.exp(-1j * np.angle(np.where(is_voltage, idle, idle_voltage[main_node])))
     checks["idle"] = idle * frame
     checks["idle_base"] = checks["idle"][checks["base"]] * (checks["base"] >= 0)
-    of_x = without_noise(in_reals(sparse.diags_array(frame) @ forms) @ core.voltages, _NEGLIGIBLE_PU)
+    of_x = without_noise(
+        in_reals(sparse.diags_array(frame) @ forms) @ core.voltages, _NEGLIGIBLE_PU
+    )
 
     # Each phasor is also put in terms of the current at the first place that it depends on.
     entries, place_of = sparse.coo_array(of_x), np.repeat(core.rank_of_pair, 2)
@@ -81,7 +83,9 @@ def lay_out_checks(
 
     # A group begins with its most loaded branch, or with the voltage that is quickest to read.
     n_terms = np.diff(of_x.indptr)[::2]
-    order = np.lexsort([np.where(kind == model.OVERLOAD, -_dots(of_z, of_z), n_terms), phase, kind, place])
+    order = np.lexsort(
+        [np.where(kind == model.OVERLOAD, -_dots(of_z, of_z), n_terms), phase, kind, place]
+    )
     order = order[~np.isin(order, checks["base"])]
     keys = np.column_stack([phase, kind, place])[order]
     checks = checks[order]
@@ -100,17 +104,21 @@ def _dots(one: sparse.csr_array, other: sparse.csr_array) -> Floats:
     return (one * other).sum(axis=1).reshape(-1, 2).sum(axis=1)
 
 
-def _groups(checks: Records, is_first: np.ndarray, local: sparse.csr_array) -> tuple[Records, sparse.csr_array]:
+def _groups(
+    checks: Records, is_first: np.ndarray, local: sparse.csr_array
+) -> tuple[Records, sparse.csr_array]:
     """Return the groups, and for each the sum that bounds how far its margins can differ."""
     groups, group = np.zeros(np.count_nonzero(is_first), GROUP), np.cumsum(is_first) - 1
     groups["first"] = np.flatnonzero(is_first)
     groups["stop"] = np.append(groups["first"][1:], len(checks))
     group, others = group[~is_first], checks[~is_first]
     firsts = checks[groups["first"][group]]
-    gap = np.maximum(others["low"] - firsts["low"], 0) + 2 * np.maximum(firsts["high"] - others["high"], 0)
+    gap = np.maximum(others["low"] - firsts["low"], 0) + 2 * np.maximum(
+        firsts["high"] - others["high"], 0
+    )
 
     def of(row: Ints) -> sparse.csr_array:
-        return local[(2 * row.clip(0)[:, None] + [0, 1]).ravel()]
+        return local[(2 * row.astype(int).clip(0)[:, None] + [0, 1]).ravel()]
 
     def by_column(difference: sparse.csr_array) -> sparse.csr_array:
         return (difference[::2].power(2) + difference[1::2].power(2)).sqrt()
@@ -179,7 +187,7 @@ def _phasors(
 
     checks = np.zeros(np.count_nonzero(wanted), CHECK)
     checks["row"] = np.arange(len(checks))
-    checks["base"] = np.where((is_ratio & ~is_base)[wanted], checks["row"] + 1, -1)
+    checks["base"] = np.where((is_ratio & ~is_base)[wanted], np.arange(len(checks)) + 1, -1)
     checks["low"], checks["high"] = np.nan_to_num(low[wanted], nan=-1.0), high[wanted]
     ends = np.column_stack([np.full(len(kind), model.UNDER_VOLTAGE), kind])
     checks["numbers"] = (model.N_KINDS * column[:, None] + ends)[wanted]
