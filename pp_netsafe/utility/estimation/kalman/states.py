@@ -11,7 +11,7 @@ which a few days of history leave. The *fast* one is what the model lacks, and i
 is an AR(1) process, with a part of its own and a part that all buses share.
 
 A group of unknown phase has one more state: how many of its devices are on this phase, less the
-third that is expected. Each source has a block too, whose "power" is the relative shift of its
+share that is expected. Each source has a block too, whose "power" is the relative shift of its
 voltage. The running sums for late readings come last in a block, and fill further blocks.
 """
 
@@ -121,9 +121,9 @@ class States:
         self.group[self._kinds[0][1]] = groups.by_slot[self._kinds[0][0]]
         self.n_devices, self.rated = self.by_slot(groups.n_devices), self.by_slot(groups.rated)
         self.is_unknown_phase = self.by_slot(groups.is_unknown_phase) > 0
-        self.n_expected = self.n_devices / np.where(self.is_unknown_phase, 3, 1)
+        self.n_expected = self.n_devices / self.by_slot(groups.n_ways).clip(1)
         # Of each site's p, as the devices that are on are not of their groups' mean ratings.
-        spread = groups.rated_std[0] ** 2 * groups.n_devices / (4 + 8 * groups.is_unknown_phase)
+        spread = groups.rated_std[0] ** 2 * groups.n_devices / (4 * groups.n_ways)
         self.ratings_variance = np.bincount(groups.site, spread, len(sites))
         self._measured_sources = measured_sources
         self.is_bus = np.arange(self.shape[0]) < self.n_buses
