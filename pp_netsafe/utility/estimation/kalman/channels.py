@@ -95,7 +95,7 @@ class Channels:
     def linearised(self, frame: Frame, mean: Floats) -> Linearised:
         """Return the channels about the states `mean`."""
         states, size, currents = self.states, len(self.kind) - 1, self.currents
-        expected, std, slopes = self._read(frame, frame.power(mean))
+        expected, std, slopes = self._read(frame, mean)
         fleets = states.of_counts(states.rated[0])
         ratings = states.ratings_variance.sum() + 1e-12
         ratings += (_REPORT_NOISE * (states.rated[0] * states.n_expected).sum()) ** 2
@@ -128,8 +128,8 @@ class Channels:
         """Return words for the `chosen` sensors."""
         raise NotImplementedError
 
-    def _read(self, frame: Frame, power: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the values, their noise, and the wide ones' slopes in `power`.
+    def _read(self, frame: Frame, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the values, their noise, and the wide ones' slopes in the blocks' power.
 
         The values and the slopes go on with the two parts of each of the `currents`.
         """
@@ -160,8 +160,8 @@ class BusChannels(Channels):
             table = mean[..., None] + std[..., None] * SCORES
         return self._meters.screened(step.screening, step.reading, table, step.tick.note)
 
-    def _read(self, frame: Frame, power: Floats) -> tuple[Floats, Floats, Floats]:
-        block = self.cell[0]
+    def _read(self, frame: Frame, mean: Floats) -> tuple[Floats, Floats, Floats]:
+        block, power = self.cell[0], frame.power(mean)
         spread = abs(frame.rows[block, self._part & 2, LOAD_P + FAST :: 3]).max(axis=1)
         return power[block, self._part], _METER_NOISE * spread + 1e-7, np.zeros((0, *power.shape))
 
@@ -232,15 +232,19 @@ class SensorChannels(Channels):
         words = [sensor_names(self._table, chosen[:-1])] * bool(chosen[:-1].any())
         return " and ".join(words + ["the report's p_mw"] * bool(chosen[-1]))
 
-    def _read(self, frame: Frame, power: Floats) -> tuple[Floats, Floats, Floats]:
+    def _read(self, frame: Frame, mean: Floats) -> tuple[Floats, Floats, Floats]:
         states, sensors, sites = self.states, self._sensors, self.states.sites
+        power, constant = frame.power(mean), sites.fixed_by_terminal
+        if (sites.constant_node != sites.grid.input_of_terminal[sites.terminal]).any():
+            own = ((mean[:, states.counts] * states.rated).sum(axis=2).T + power[:, 2:]) @ [1, 1j]
+            constant = constant + sum_at(self._terminal, own[: states.n_buses], len(constant))
         by_block = (power @ [1, 1j, 1, 1j])[: states.n_buses]
         by_terminal = sum_at(self._terminal, by_block, len(sites.fixed_by_terminal))
         shift = power[states.sources, 0]
         # Past voltage collapse, the sensors are extended in a straight line from a lighter load.
         for share in (1, 0.5, 0.25, 0.1, 0):
             if point := sensors.read(
-                share * (by_terminal + sites.fixed_by_terminal), share * shift
+                share * (by_terminal + sites.fixed_by_terminal), share * shift, share * constant
             ):
                 break
         assert point is not None  # a flow without load is linear

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
+from pp_netsafe.grid import sum_at
 from pp_netsafe.utility.estimation.count_rows import CountRows
 from pp_netsafe.utility.estimation.kalman import currents, faults
 from pp_netsafe.utility.estimation.kalman.belief import Belief
@@ -16,6 +17,7 @@ from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
 from pp_netsafe.utility.estimation.kalman.outlook import outlooks
 from pp_netsafe.utility.estimation.kalman.states import Frame
 from pp_netsafe.utility.estimation.kalman.windows import WindowMemory
+from pp_netsafe.utility.estimation.outlook import Outlook
 from pp_netsafe.utility.estimation.step import Findings, Step
 
 if TYPE_CHECKING:  # it holds a `KalmanMemory`
@@ -118,7 +120,11 @@ class KalmanFilter:
         counts = memory.belief if has_model else None  # a saved format 1 has some, for one step
         return Findings(
             replace(memory, kalman=after, screening=reading.history, belief=counts),
-            outlooks(channels.dynamics, belief, learnt.fast, step.next_table, others),
+            self._with_generation_apart(
+                outlooks(channels.dynamics, belief, learnt.fast, step.next_table, others),
+                belief,
+                step.next_table,
+            ),
             found.feeder.score[found.feeder.is_read],
             self._surprise(found) if can_check else np.nan,
             notes,
@@ -178,6 +184,24 @@ class KalmanFilter:
         best = np.argmax(abs(clearness))
         score = feeder.score[best] * np.sign(clearness[best])
         return float(np.clip(score, -GROSS, GROSS))  # a larger one may be a jump in load
+
+    def _with_generation_apart(
+        self, ends: tuple[Outlook, Outlook], belief: Belief, table: Floats
+    ) -> tuple[Outlook, Outlook]:
+        """Move the mean generation to its own input, beside load that depends on the voltage."""
+        states, sites = self.states, self.states.sites
+        own = np.flatnonzero(sites.is_sgen)
+        block = states.block_of_site[own]
+        if not (
+            is_apart := sites.node[own] != (shared := sites.node[states.first_site[block]])
+        ).any():
+            return ends
+        power = states.frame(table).power(belief.mean)[block, 2:] @ [1, 1j] * is_apart
+        moved = sum_at(
+            np.append(sites.node[own], shared), np.append(power, -power), len(sites.fixed)
+        )
+        low, high = (end._replace(fixed=end.fixed + moved) for end in ends)
+        return high if ends[0] is ends[1] else low, high
 
     def _notes(self, *cases: tuple[Bools, str]) -> tuple[str, ...]:
         """Return the words of each case that has any sensors, with their names."""
