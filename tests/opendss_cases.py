@@ -86,6 +86,7 @@ CIRCUITS = {
     )
     + """
         New Load.beside bus1=b2.1 phases=1 kv=7.2 kw=70 kvar=10 model=1
+        New Load.misrated bus1=b2.1 phases=1 conn=delta kv=12.47 kw=170 kvar=10 model=2
         New Load.open bus1=m.1.2.3 phases=2 conn=delta kv=12.47 kw=90 model=2
         Set LoadMult=0.8""",
     "plants": START

@@ -89,6 +89,6 @@ def _fingerprint(net: pandapowerNet, three_phase: bool, terminals: model.Termina
             digest.update(cells.tobytes() if is_plain else repr(cells.tolist()).encode())
     for values in model.spline_values(net).values():  # a spline can be edited in place
         digest.update(values.tobytes())
-    for values in (*terminals, model.optional(net, "bus", "neutral")) if terminals else ():
-        digest.update(values.tobytes())
+    for part in (*terminals, model.optional(net, "bus", "neutral")) if terminals else ():
+        digest.update(part.tobytes())
     return digest.digest()

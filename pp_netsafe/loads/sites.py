@@ -263,7 +263,7 @@ def _view_of(loads: LoadModel, three_phase: bool) -> LoadView:
 def _refuse_other_types(net: pandapowerNet, fleets: FleetTable) -> None:
     for table in fleet_table.LOAD_TABLES:
         own = fleets.in_table(table)
-        row, is_across = fleets.load_row[own], fleets.connections[own, 3:].any(axis=1)
+        row, is_across = fleets.load_row[own], fleets.connections[own, 3:].max(axis=1)
         if len(row) and (bad := is_delta(net, table)[row] != is_across).any():
             where, kind = ("phases", "delta") if is_across[bad][0] else ("phase and neutral", "wye")
             raise InputError(

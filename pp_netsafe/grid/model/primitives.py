@@ -95,7 +95,7 @@ def _fixed_columns(table: str, columns: tuple[str, ...]) -> list[str]:
 
 @lru_cache(maxsize=4 * len(ENDS))
 def _parsed(cells: tuple[str, ...], table: str) -> Primitives:
-    found = [json.loads(cell) if cell else {} for cell in cells]
+    found: list[dict[str, Any]] = [json.loads(cell) if cell else {} for cell in cells]
 
     def flat(name: str) -> Ints:
         return np.array([value for one in found for value in one.get(name, ())], int)

@@ -64,7 +64,8 @@ def read_terminals(net: pandapowerNet) -> Terminals:
             rated_kv = np.where(rated_kv > 0, rated_kv, nominal_kv.ravel()[at])
             loads.append((at, weight, injections.stated_zip_shares(net, table)[row], rated_kv))
     of_bus = np.repeat(optional(net, "bus", "neutral", 0.0), width)
-    shares, rated_kv = _mixed(*map(np.concatenate, zip(*loads, strict=True)), nominal_kv.ravel())
+    at, weight, shares, rated_kv = map(np.concatenate, zip(*loads, strict=True))
+    shares, rated_kv = _mixed(at, weight, shares, rated_kv, nominal_kv.ravel())
     return Terminals(
         is_used, np.where(np.isnan(stated), of_bus, stated).astype(int), shares, rated_kv
     )
@@ -76,7 +77,7 @@ def _mixed(
     """Return the shares and the rated voltage of one load that stands for all at its terminal."""
 
     def total(values: Floats) -> Floats:
-        return np.bincount(at, values, len(nominal_kv))
+        return np.bincount(at, values, len(nominal_kv)).astype(float)
 
     mixed = np.zeros((len(nominal_kv), 4))
     for part, signed in enumerate(weight.T):

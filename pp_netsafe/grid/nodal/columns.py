@@ -66,12 +66,12 @@ def result_columns(network: Network) -> Columns:
         n_legs = len(WINDINGS) if table == "trafo3w" else 1
         order = np.arange(forms.shape[0]).reshape(n_legs, size, 2, n_phases).transpose(1, 3, 0, 2)
         blank = np.repeat(np.fmax.reduce(blank.reshape(n_legs, size)), n_phases)
-        is_absent = _is_empty(network.into[table])[order].all(axis=(2, 3))
+        is_absent = np.logical_and.reduce(_is_empty(network.into[table])[order], axis=(2, 3))
         blank[(is_absent & ~is_absent.all(axis=1, keepdims=True)).ravel()] = np.nan
         parts.append((_without_repeats(forms[order.ravel()]), 2 * n_legs, LARGEST, blank))
     if network.three_phase:
         negative_and_positive = TO_SEQUENCES[[2, 1]] * [[100], [1]]
-        has_three = (network.nodes_at(topology.node_of_bus) >= 0).all(axis=1)
+        has_three = network.nodes_at(topology.node_of_bus).min(axis=1) >= 0
         voltage = network.voltage_at(np.where(has_three, topology.node_of_bus, -1))
         forms = sparse.kron(sparse.eye_array(len(has_three)), negative_and_positive) @ voltage
         parts.append((forms, 2, RATIO, np.where(has_three, 0.0, np.nan)))

@@ -4,7 +4,7 @@ Nodes 1, 2 and 3 of a place are its phases, and any others are neutrals. A sourc
 its impedance. Node -1 stands for the earth.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -156,7 +156,7 @@ def _anchors(system: sparse.csr_array, group: Ints) -> sparse.csr_array:
 def _ports(
     net: pandapowerNet, layout: Layout, terminals: Terminals, nodes: _Nodes, phase_nodes: Ints,
     group: Ints,
-) -> dict[str, np.ndarray | sparse.csr_array]:  # fmt: skip
+) -> dict[str, Any]:  # fmt: skip
     """Return the fields of a `Network` on its ports. A terminal's two parts share one if alike."""
     is_used, neutral, shares, rated_kv = terminals
     is_split = is_used.all(axis=0) & (shares.any(axis=1) | (neutral[0] != neutral[1]))

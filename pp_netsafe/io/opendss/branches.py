@@ -131,7 +131,7 @@ def _branch(engine: Engine, element: Element) -> Branch:
         length_km = dss.Lines.Length() * _KM_PER_UNIT[dss.Lines.Units()]
         branch.cells |= {"length_km": length_km, "max_i_ka": dss.Lines.NormAmps() / 1e3}
         branch.switches = {buses[0]: True} if dss.Lines.IsSwitch() else {}
-    is_open = element.is_open[:, : element.n_phases].all(axis=1)
+    is_open = element.is_open[:, : element.n_phases].min(axis=1)
     for bus in buses if is_open.any() else ():
         terminals = np.flatnonzero(np.array(element.buses) == bus)
         if is_open[terminals].all() or (len(buses) == 1 and not windings):

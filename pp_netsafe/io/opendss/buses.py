@@ -45,13 +45,20 @@ def read_buses(
 def _neutrals(
     table: pd.DataFrame, branches: list[Branch], consumers: list[Consumer]
 ) -> dict[str, int]:
-    """Return the node that a bus's wye power returns to, or 0 for earth. Some buses have none."""
-    sets, wired = nx.utils.UnionFind(), set()
+    """Return the node that a bus's wye power returns to, or 0 for earth. Some buses have none.
+
+    A three-phase wye at such a bus becomes a delta.
+    """
+    sets, wired = nx.utils.UnionFind(), set[Hashable]()
     for branch in branches:
         ends: list[Hashable] = [end if end[1] else EARTH for end in branch.element.ends]
         for group in branch.joined():
             sets.union(*(EARTH if i == EARTH else ends[i] for i in group))
         wired.update(ends if branch.table == "line" else ())
+    for one in (one for one in consumers if sorted(one.connections) == [0, 1, 2]):
+        bus = one.element.buses[0]
+        if sets[(bus, one.neutral) if one.neutral else EARTH] != sets[bus, 1]:
+            one.make_delta()
     stated = {
         one.element.buses[0]: one.neutral for one in consumers[::-1] if one.neutral is not None
     }
@@ -83,8 +90,9 @@ def _bases(
         key = level[one.element.buses[0]]
         # Between two nodes, it is across two phases or across a centre-tapped winding.
         factors = [1, np.sqrt(3) / 2] if one.neutral is None else [np.sqrt(3)]
-        kv = min((one.rated_kv * f for f in factors), key=lambda kv: _apart(kv, wound.get(key, kv)))
-        if _apart(kv, wound.get(key, kv)) < _WRONG_LOAD:
+        choices = [one.rated_kv * factor for factor in factors]
+        gap, kv = min((_apart(kv, wound.get(key, choices[0])), kv) for kv in choices)
+        if gap < _WRONG_LOAD:
             of_loads[key].append(kv)
     rated = wound | {key: _middle(values) for key, values in of_loads.items()}
 

@@ -10,6 +10,11 @@ from pp_netsafe.common.arrays import Bools, Complexes, Ints
 from pp_netsafe.errors import InputError
 
 PLANTS = ("generator", "pvsystem", "storage")
+CONTROLS = (
+    "regcontrol", "capcontrol", "invcontrol", "expcontrol", "swtcontrol", "storagecontroller",
+    "gendispatcher", "espvlcontrol", "upfccontrol", "relay", "recloser", "fuse",
+)  # fmt: skip
+ZIPV = 8  # the load model that has shares of impedance, current and power
 # The engine's own 15 iterations and 15 rounds of controls do not solve IEEE 8500.
 _ITERATIONS, _CONTROL_ROUNDS = 500, 200
 _CONTROLS_DO_NOT_SETTLE = 485  # the engine's number for that error

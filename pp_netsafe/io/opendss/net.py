@@ -1,6 +1,6 @@
 """From a master file to a pandapower net, with a note on all that is not as in OpenDSS."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ from pp_netsafe.io import files
 from pp_netsafe.io.opendss import branches, power
 from pp_netsafe.io.opendss.branches import Branch
 from pp_netsafe.io.opendss.buses import read_buses
-from pp_netsafe.io.opendss.engine import Engine, said
+from pp_netsafe.io.opendss.engine import CONTROLS, Engine, said
+from pp_netsafe.io.opendss.notes import on_branches, on_controls, on_power, on_voltages
 from pp_netsafe.io.opendss.power import Consumer
 from pp_netsafe.io.opendss.reference import Reference, solve_reference
 from pp_netsafe.io.opendss.script import Script
@@ -25,12 +26,7 @@ from pp_netsafe.messages import PRIMITIVE
 
 SUFFIXES = (".dss", ".txt")
 _METERS = ("monitor", "energymeter", "sensor")
-_CONTROLS = (
-    "regcontrol", "capcontrol", "invcontrol", "expcontrol", "swtcontrol", "storagecontroller",
-    "gendispatcher", "espvlcontrol", "upfccontrol", "relay", "recloser", "fuse",
-)  # fmt: skip
 _SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
-_FAR_PU = 0.25  # from 1 pu, so that no load explains it
 
 
 def read_script(file: Path) -> pp.pandapowerNet:
@@ -72,6 +68,7 @@ def _compiled(engine: Engine, script: Script) -> tuple[pp.pandapowerNet, list[st
     profiles, no_profiles = read_profiles(engine, consumers)
     found = branches.read_branches(engine, [one for one in elements if one.kind in branches.KINDS])
     buses, notes = read_buses(engine, found, consumers, states_bases=script.states_bases)
+    power.share_ratings(consumers)
 
     net = pp.create_empty_network(name=dss.Circuit.Name(), f_hz=dss.Solution.Frequency())
     _fill(net, "bus", buses.to_dict("records"))
@@ -80,15 +77,16 @@ def _compiled(engine: Engine, script: Script) -> tuple[pp.pandapowerNet, list[st
         net["profiles"] = {"shapes": profiles}
     grid.grid_of(net, three_phase=True)
     grid.keep_reference(net, reference.voltages)
-    notes += _control_notes(engine, in_use) + _power_notes(net, consumers, reference)
-    notes += _branch_notes(engine, found) + [no_profiles] * bool(no_profiles)
+    notes += on_controls(engine, in_use) + on_power(consumers, reference)
+    notes += on_voltages(net, consumers, reference) + on_branches(engine, found)
+    notes += [no_profiles] * bool(no_profiles)
     if script.left_out:
         notes.append(f"These commands were not run: {listed(script.left_out, 12)}.")
     return net, notes
 
 
 def _refuse_unmodelled(engine: Engine, names: list[str]) -> None:
-    known = (*branches.KINDS, *power.KINDS, *_METERS, *_CONTROLS)
+    known = (*branches.KINDS, *power.KINDS, *_METERS, *CONTROLS)
     if unknown := [name for name in names if name.split(".")[0] not in known]:
         raise UnsupportedElementError(
             f"{listed(unknown)}: this class is not modelled. Disable it, or replace it with a load "
@@ -110,7 +108,8 @@ def _refuse_unmodelled(engine: Engine, names: list[str]) -> None:
 def _add_elements(
     net: pp.pandapowerNet, found: list[Branch], consumers: list[Consumer], reference: Reference
 ) -> None:
-    index, rows = dict(zip(net.bus.name, net.bus.index, strict=True)), defaultdict(list)
+    index = dict(zip(net.bus.name, net.bus.index, strict=True))
+    rows: dict[str, list[dict[str, Any]]] = defaultdict(list)
     for branch in _with_sources_joined(found):
         table, cells, primitive = branch.table, dict(branch.cells), branch.primitive()
         cells |= dict(zip(grid.ENDS[table], map(index.get, branch.buses), strict=True))
@@ -193,73 +192,12 @@ def _loading(branch: Branch, reference: Reference) -> float:
     own, current = branch.element, defaultdict[tuple[str, int], complex](complex)
     if str(own) not in reference.currents:
         return np.nan
-    for end, value in zip(own.ends, reference.currents[str(own)].tolist(), strict=True):
+    currents = reference.currents[str(own)].copy()
+    if own.kind == "autotrans":  # the engine counts the series winding at the second terminal too
+        currents[own.n_phases : 2 * own.n_phases] = 0
+    for end, value in zip(own.ends, currents.tolist(), strict=True):
         current[end] += value
     rated = {bus: branch.cells.get("max_i_ka") or np.nan for bus in branch.buses}
     rated = {bus: branch.rated_ka(bus) for bus in rated} if branch.windings else rated
     shares = [abs(ka) / rated[bus] for (bus, node), ka in current.items() if 1 <= node <= 3]
     return 100 * max(shares, default=np.nan)
-
-
-def _control_notes(engine: Engine, names: list[str]) -> list[str]:
-    counts = Counter(kind for name in names if (kind := name.split(".")[0]) in _CONTROLS)
-    if not counts:
-        return []
-    which = listed((f"{count} {kind}" for kind, count in counts.items()), len(counts))
-    how = "" if engine.controls_settle else ", although they did not settle"
-    return [f"The controls ({which}) do not act. All stays where they left it in OpenDSS{how}."]
-
-
-def _power_notes(net: pp.pandapowerNet, consumers: list[Consumer], flows: Reference) -> list[str]:
-    approximated, outside = defaultdict(list), []
-    for one in (one for one in consumers if str(one.element) in flows.bands):
-        approximated[one.approximation].append(one.element)
-        (low, high), across = flows.bands[str(one.element)], one.across(flows.scripted)
-        if across.max() > _FAR_PU and not low <= across.min() <= across.max() <= high:
-            outside.append(one.element)
-    notes = [f"{listed(own, 3)} {words}." for words, own in approximated.items() if words]
-    base_kv = dict(zip(net.bus.name, net.bus.vn_kv / np.sqrt(3), strict=True))
-    if not flows.voltages:
-        notes.append(
-            "OpenDSS finds a flow only by taking loads at a low voltage for impedances, which is "
-            "not done here. Lower the load."
-        )
-    elif flows.bands:
-        gap = max(
-            abs(abs(v) - abs(flows.scripted[at])) / base_kv[at[0]]
-            for at, v in flows.voltages.items()
-        )
-        now = f" That now holds for {listed(outside, 2)}, and is worth up to {gap:.1g} pu."
-        notes.append(
-            "Loads and plants keep their model outside vminpu and vmaxpu, where OpenDSS takes them "
-            f"for impedances.{now * bool(outside)}"
-        )
-    earthed = set(net.bus.name[net.bus.neutral == 0])
-    far = (
-        bus for (bus, node), v in flows.scripted.items()
-        if node <= 3 and bus in earthed and abs(v) / base_kv[bus] > 1 + _FAR_PU
-    )  # fmt: skip
-    if buses := list(dict.fromkeys(far)):
-        notes.append(
-            f"Bus {listed(buses, 2)} has a phase far above its voltage base, as the high leg of a "
-            "delta is. Give it limits of its own, or correct vn_kv."
-        )
-    return notes
-
-
-def _branch_notes(engine: Engine, found: list[Branch]) -> list[str]:
-    notes = defaultdict(list)
-    for one in (one for one in found if one.element.is_enabled):
-        own = one.element
-        if one.table == "impedance":
-            notes["has no limit on its loading"].append(own)
-        if one.table.startswith("trafo") and "tap_pos" not in one.cells:
-            notes["has taps that cannot be moved in the net"].append(own)
-        if own.is_open.any() and all(one.switches.values()) and one.table in _SWITCH_TYPES:
-            notes["is open on some conductors, which cannot be closed in the net"].append(own)
-        if own.kind == "fault":
-            notes["is a fault, and stays on"].append(own)
-        shapes = ("daily", "yearly", "duty") if own.kind == "vsource" else ()
-        if any(engine.value(own, name) for name in shapes):
-            notes["keeps its voltage, and does not follow its shape"].append(own)
-    return [f"{listed(own, 3)} {words}." for words, own in notes.items()]

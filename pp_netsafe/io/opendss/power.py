@@ -1,5 +1,7 @@
 """The loads, generators, PV systems and batteries of a circuit, as rows of a net."""
 
+import itertools
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,14 +10,14 @@ import numpy as np
 from pp_netsafe.common.arrays import Complexes, Floats
 from pp_netsafe.errors import UnsupportedElementError
 from pp_netsafe.grid import CONNECTIONS, ZIP_COLUMNS
-from pp_netsafe.io.opendss.engine import PLANTS, Element, Engine
+from pp_netsafe.io.opendss.engine import PLANTS, ZIPV, Element, Engine
 from pp_netsafe.messages import connection_words
 
 KINDS = ("load", *PLANTS)
 _TABLES = {"load": "asymmetric_load", "storage": "storage"}
 # By load model: the powers of the voltage that p and q go with.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
-_EXPONENTIAL, _ZIPV, _FIXED_Q = 4, 8, (6, 7)
+_EXPONENTIAL, _FIXED_Q = 4, (6, 7)
 _VARIABLE, _FIXED = 0, 1  # a load's status
 
 
@@ -32,7 +34,10 @@ class Consumer:
     shape: str = ""
     actual_mva: complex = 0  # what a shape that is in kW and kvar is a share of
     varies: tuple[bool, bool] = (True, True)  # whether its p and q follow the shape
-    approximation: str = ""
+    shares: Floats = field(
+        default_factory=lambda: np.zeros((2, 2))
+    )  # [p, q] by [current, impedance]
+    approximations: list[str] = field(default_factory=list)
 
     @property
     def table(self) -> str:
@@ -46,6 +51,20 @@ class Consumer:
             ends = (k + 1, self.neutral or 0) if k < 3 else (k - 2, (k - 2) % 3 + 1)
             found.append(voltages.get((bus, ends[0]), 0) - voltages.get((bus, ends[1]), 0))
         return np.abs(found) / self.rated_kv
+
+    def make_delta(self) -> None:
+        """Connect it between phases, which is all that a wye without a neutral sees."""
+        self.connections, self.neutral, self.rated_kv = [3, 4, 5], None, self.rated_kv * np.sqrt(3)
+        self.power = np.full(3, self.power.mean())
+        self.approximations.append("is in wye where no neutral is, and is taken as a delta")
+
+    def rerate(self, kv: float) -> None:
+        """State the very same load by its power at another voltage."""
+        parts = np.column_stack([1 - self.shares.sum(axis=1), self.shares])
+        parts *= (kv / self.rated_kv) ** np.arange(3)
+        p, q = size = parts.sum(axis=1)
+        self.power = p * self.power.real + 1j * q * self.power.imag
+        self.shares, self.rated_kv = parts[:, 1:] / size[:, None], kv
 
     def row(self) -> dict[str, Any]:
         """Return its cells, other than the bus."""
@@ -61,6 +80,9 @@ class Consumer:
             "phases": connection_words(np.isin(range(len(CONNECTIONS)), self.connections)),
             "neutral": np.nan if self.neutral is None else float(self.neutral),
         }
+        if own.kind == "load":
+            cells |= dict(zip(ZIP_COLUMNS, (100 * self.shares.ravel() + 0).tolist(), strict=True))
+            cells["rated_kv"] = self.rated_kv
         if self.table == "storage":
             return cells | {"p_mw": power.real.sum(), "q_mvar": power.imag.sum()} | self.cells
         for phase, value in zip("abc", power.tolist(), strict=True):
@@ -83,6 +105,17 @@ def read_consumer(engine: Engine, element: Element, solved: Complexes | None) ->
     else:
         _plant(engine, found, solved)
     return found
+
+
+def share_ratings(consumers: list[Consumer]) -> None:
+    """Give one rated voltage to the loads that depend on it side by side, so that they add up."""
+    beside = defaultdict(list)
+    for one in (one for one in consumers if one.shares.any()):
+        beside[one.element.buses[0], one.neutral is None].append(one)
+    for own in beside.values():
+        for one, other in itertools.permutations(sorted(own, key=lambda one: one.rated_kv), 2):
+            if other.rated_kv > one.rated_kv and {*one.connections} & {*other.connections}:
+                other.rerate(one.rated_kv)
 
 
 def _connections(element: Element, pairs: list[tuple[int, int]]) -> tuple[list[int], int | None]:
@@ -116,25 +149,23 @@ def _load(engine: Engine, found: Consumer) -> None:
         raise UnsupportedElementError(
             f"{element} earths its neutral by Rneut, which is not modelled. Use a reactor instead."
         )
-    if model == _ZIPV:  # impedance, current and power, for p and then for q
+    if model == ZIPV:  # impedance, current and power, for p and then for q
         parts = np.reshape(own.ZipV()[:6], (2, 3))
         size = parts.sum(axis=1)
         shares = parts[:, 1::-1] / np.where(size == 0, 1, size)[:, None]
-        found.approximation = "have a cut-off voltage, which is left out" * bool(own.ZipV()[6])
     else:  # the shares that have the same value, slope and curvature at the rated voltage
         n = np.array(
             (own.CVRwatts(), own.CVRvars()) if model == _EXPONENTIAL else _EXPONENTS[model]
         )
         size, shares = np.ones(2), np.column_stack([n * (2 - n), n * (n - 1) / 2])
         if not np.isin(n, (0, 1, 2)).all():
-            found.approximation = "are exponential, and are taken as the nearest ZIP load"
+            found.approximations.append("is exponential, and is taken as the nearest ZIP load")
     found.varies = (status != _FIXED, status != _FIXED and model not in _FIXED_Q)
     level = engine.dss.Solution.LoadMult() if status == _VARIABLE else 1.0
     found.actual_mva = complex(own.kW(), own.kvar()) / 1e3
     p, q = np.array([own.kW(), own.kvar()]) * size * np.where(found.varies, level, 1) / 1e3
     found.power += complex(p, q) / element.n_phases
-    found.cells = dict(zip(ZIP_COLUMNS, (100.0 * shares.ravel() + 0).tolist(), strict=True))
-    found.cells["rated_kv"] = found.rated_kv
+    found.shares = shares.astype(float)
 
 
 def _plant(engine: Engine, found: Consumer, solved: Complexes | None) -> None:
@@ -156,7 +187,7 @@ def _plant(engine: Engine, found: Consumer, solved: Complexes | None) -> None:
     else:
         found.power += np.round(solved.sum() / n_phases, 12)
     if number("model") != 1:
-        found.approximation = "do not have model=1, and keep the power that OpenDSS found for them"
+        found.approximations.append("has a model other than 1, and keeps its present power")
     if element.kind == "generator":
         found.varies = (not engine.value(element, "status").lower().startswith("f"),) * 2
     found.cells = {"sn_mva": number("kva") / 1e3}

@@ -184,7 +184,7 @@ def _named(words: list[Word], names: list[str]) -> Iterator[Word]:
     """Give each word its full name. One without a name is for the property after the last."""
     place = -1
     for word in words:
-        name = completed(word.name, names) if word.name else (names[place + 1 :] or [None])[0]
+        name = completed(word.name, names) if word.name else next(iter(names[place + 1 :]), None)
         place = names.index(name) if name else len(names)
         if word.value or word.name:
             yield Word(name or word.name, word.text)

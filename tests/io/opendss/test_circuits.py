@@ -35,7 +35,7 @@ def row(net, table, name):
 @pytest.mark.parametrize("name", CIRCUITS)
 def test_a_circuit_agrees_with_opendss(name, tmp_path):
     net, path = read_circuit(tmp_path, name)
-    most = 2e-5 if "four wires" in name else 1e-6  # there, two ratings share a terminal
+    most = 1e-6
     assert Judge(path).error(net) < most
     check = ns.cross_check(net)
     assert check.max_vm_error_pu < most
@@ -108,8 +108,8 @@ def test_the_tap_of_any_winding_moves(name, table, element, command, tmp_path):
 
 def test_an_inverter_stays_where_its_control_left_it(tmp_path):
     net, path = read_circuit(tmp_path, "plants")
-    dss = Judge(written(tmp_path, START + END, "other.dss")).dss
-    dss.Text.Commands([f'compile "{path}"', "set maxcontroliter=200", "solve"])
+    dss = Judge(path).dss
+    dss.Text.Commands(["clear", f'compile "{path}"', "set maxcontroliter=200", "solve"])
     dss.Circuit.SetActiveElement("pvsystem.p")
     own = net.asymmetric_sgen.loc[row(net, "asymmetric_sgen", "p")]
     assert abs(own.q_b_mvar) > 0.01
@@ -183,11 +183,14 @@ def test_an_edit_that_the_admittances_would_miss_is_refused(net, edit, words):
     [
         ("New Isource.i bus1=m amps=5", "isource.i: this class is not modelled"),
         ("New Load.n bus1=m.4 phases=1 kv=7.2 kw=1", "load.n at m.4.0 is neither between"),
-        ("New Load.n bus1=m.1.2.3.4 kv=12.47 kw=1", r"\(m\) has power between a phase and a neu"),
+        (
+            "New Load.n bus1=m.1.4 phases=1 kv=7.2 kw=1",
+            r"\(m\) has power between a phase and a neu",
+        ),
         ("Set CktModel=Positive", "CktModel=Positive is not modelled"),
         (
             "New Transformer.t buses=[m d] conns=[delta delta] kvs=[12.47 0.48]\n"
-            "New Load.w bus1=d kv=0.48 kw=10 model=2",
+            "New Load.w bus1=d.1 phases=1 kv=0.277 kw=10 model=2",
             r"\(d\) has power between a phase and a neutral that no winding",
         ),
     ],
@@ -197,12 +200,27 @@ def test_what_is_not_modelled_is_refused_by_name(more, words, tmp_path):
         ns.read_network(written(tmp_path, START + more + END))
 
 
+def test_a_wye_without_a_neutral_is_a_delta(tmp_path):
+    more = """
+        New Transformer.t buses=[m d] conns=[wye delta] kvs=[12.47 0.48]
+        New Load.w bus1=d kv=0.48 kw=300 model=2
+        New Load.ab bus1=d.1.2 phases=1 kv=0.48 kw=100
+        New Load.floating bus1=m.1.2.3.4 kv=12.47 kw=500 model=2
+    """
+    net = read(written(tmp_path, START + more + END))
+    assert net.asymmetric_load.type.eq("delta").all()
+    assert ns.cross_check(net).max_vm_error_pu < 1e-6
+    assert "load.w and load.floating is in wye" in net.opendss["notes"][-2]
+
+
 def test_what_is_approximated_is_named(tmp_path):
     with pytest.warns(NetSafeWarning, match=r"(?s)1 invcontrol.*outside vminpu and vmaxpu"):
         ns.read_network(written(tmp_path, CIRCUITS["plants"] + END))
     notes = " ".join(read_circuit(tmp_path, "load models")[0].opendss["notes"])
-    assert all(words in notes for words in ("load.d4 are exponential", "load.w8 have a cut-off"))
+    assert all(words in notes for words in ("load.d4 is exponential", "load.w8 has a cut-off"))
     assert "That now holds for load." in notes
+    net = read(written(tmp_path, f"{START}New Load.far bus1=m kv=115{END}"))
+    assert "load.far is rated for a far higher voltage" in net.opendss["notes"][-1]
 
 
 @pytest.mark.parametrize(
