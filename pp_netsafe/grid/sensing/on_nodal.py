@@ -124,16 +124,16 @@ class NodalSensors(Sensors):
         network = self.grid
         inputs = network.inputs(by_terminal, constant)
         inputs[network.source_inputs] = shift
-        phasors = solve_voltages(network, inputs[None], self._forms)
-        if not np.isfinite(phasors).all():
+        if not np.isfinite(voltage := solve_voltages(network, inputs)).all():
             return None
+        phasors = self._forms @ voltage
         own = by_terminal[self._term_terminal] * self._sees_own
         apart = np.zeros(len(own), complex)
         if constant is not None:
             apart = constant[self._term_terminal] * self._is_split * self._sees_own
         own = own - apart
-        values = np.where(self._is_live, self._values(inputs, phasors[0], own, apart), np.nan)
-        return OperatingPoint(inputs, phasors[0], values, own)
+        values = np.where(self._is_live, self._values(inputs, phasors, own, apart), np.nan)
+        return OperatingPoint(inputs, phasors, values, own)
 
     def slopes(self, point: OperatingPoint) -> tuple[Complexes, Floats]:
         network, wide, n_terms = self.grid, ~self.is_local, len(self._sensor)
