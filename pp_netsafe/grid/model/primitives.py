@@ -95,7 +95,7 @@ def _fixed_columns(table: str, columns: tuple[str, ...]) -> list[str]:
 
 @lru_cache(maxsize=4 * len(ENDS))
 def _parsed(cells: tuple[str, ...], table: str) -> Primitives:
-    found = [json.loads(cell) if cell else {} for cell in cells]
+    found: list[dict[str, Any]] = [json.loads(cell) if cell else {} for cell in cells]
 
     def flat(name: str) -> Ints:
         return np.array([value for one in found for value in one.get(name, ())], int)
@@ -129,7 +129,7 @@ def _parsed(cells: tuple[str, ...], table: str) -> Primitives:
 def term_weights(net: pandapowerNet, table: str, found: Primitives) -> Floats:
     """Return the weight of each entry at the present taps and steps.
 
-    A transformer's term k goes with the k-th power of 1 / tap, and a shunt has a term for each step.
+    A transformer's term k goes with the k-th power of 1 / tap. A shunt has one for each step.
     """
     term, row = found.entry[0], found.row[found.entry[1]]
     used = in_service(net, table)

@@ -1,10 +1,10 @@
 """The nodal solver's margins: a proof that the limits hold over a range of power. Compiled.
 
-A few steps of the `iteration` at the middle of the range give the ports' outputs y. Let each move by
-up to a radius ρ, and each power over its range. Then w − G·y moves by at most some δ(ρ), and a walk
-over the sizes of the factors bounds |M|·δ(ρ). If that and the last step add up to at most ρ, the
-iteration maps the box into itself, so a solution lies in it (Brouwer). Nothing here assumes that a
-voltage falls as a load rises.
+A few steps of the `iteration` at the middle of the range give the ports' outputs y. Let each move
+by up to a radius ρ, and each power over its range. Then w − G·y moves by at most some δ(ρ), and a
+walk over the sizes of the factors bounds |M|·δ(ρ). If that and the last step add up to at most ρ,
+the iteration maps the box into itself, so a solution lies in it (Brouwer). Nothing here assumes
+that a voltage falls as a load rises.
 """
 
 from typing import TYPE_CHECKING, NamedTuple

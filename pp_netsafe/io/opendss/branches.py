@@ -75,13 +75,13 @@ class Branch:
 
     def primitive(self) -> Primitive:
         """Return the element without its conductors to earth."""
-        own = self.element
-        nodes, width = own.nodes.ravel(), own.nodes.shape[1]
+        ends = self.element.ends
+        nodes = np.array([node for _, node in ends])
         kept = np.flatnonzero(nodes)
         number = dict(zip(kept.tolist(), range(len(kept)), strict=True))
         groups = [sorted(number.get(i, EARTH) for i in group) for group in self.joined()]
         return Primitive(
-            ends=[self.buses.index(own.buses[i // width]) for i in number],
+            ends=[self.buses.index(ends[i][0]) for i in number],
             nodes=nodes[kept].tolist(),
             joined=[(g[-1], other) for g in groups if g[-1] != EARTH for other in g[:-1]],
             siemens=self.siemens[:, kept[:, None], kept],
@@ -131,7 +131,7 @@ def _branch(engine: Engine, element: Element) -> Branch:
         length_km = dss.Lines.Length() * _KM_PER_UNIT[dss.Lines.Units()]
         branch.cells |= {"length_km": length_km, "max_i_ka": dss.Lines.NormAmps() / 1e3}
         branch.switches = {buses[0]: True} if dss.Lines.IsSwitch() else {}
-    is_open = element.is_open[:, : element.n_phases].all(axis=1)
+    is_open = element.is_open[:, : element.n_phases].min(axis=1)
     for bus in buses if is_open.any() else ():
         terminals = np.flatnonzero(np.array(element.buses) == bus)
         if is_open[terminals].all() or (len(buses) == 1 and not windings):

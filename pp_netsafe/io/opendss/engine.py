@@ -10,6 +10,11 @@ from pp_netsafe.common.arrays import Bools, Complexes, Ints
 from pp_netsafe.errors import InputError
 
 PLANTS = ("generator", "pvsystem", "storage")
+CONTROLS = (
+    "regcontrol", "capcontrol", "invcontrol", "expcontrol", "swtcontrol", "storagecontroller",
+    "gendispatcher", "espvlcontrol", "upfccontrol", "relay", "recloser", "fuse",
+)  # fmt: skip
+ZIPV = 8  # the load model that has shares of impedance, current and power
 # The engine's own 15 iterations and 15 rounds of controls do not solve IEEE 8500.
 _ITERATIONS, _CONTROL_ROUNDS = 500, 200
 _CONTROLS_DO_NOT_SETTLE = 485  # the engine's number for that error
@@ -45,6 +50,15 @@ class Element:
     nodes: Ints  # (terminals, conductors)
     is_enabled: bool
     is_open: Bools  # (terminals, conductors)
+
+    @property
+    def ends(self) -> list[tuple[str, int]]:
+        """The bus and the node of each conductor."""
+        pairs = zip(self.buses, self.nodes.tolist(), strict=True)
+        found = [(bus, node) for bus, nodes in pairs for node in nodes]
+        if self.kind == "autotrans":  # its series winding ends where the common one begins
+            found[self.n_phases : 2 * self.n_phases] = found[2 * self.n_phases : 3 * self.n_phases]
+        return found
 
     def __str__(self) -> str:
         return f"{self.kind}.{self.name}"

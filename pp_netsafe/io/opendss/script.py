@@ -22,7 +22,7 @@ _PASSED_ON = frozenset((
     "buildy", "init", "allocateloads", "makebuslist", "reprocessbuses", "setbusxy",
     "setloadandgenkv", "reconductor", "remove",
 ))  # fmt: skip
-# These change the circuit in ways that are not followed. All the rest only report, or control a run.
+# These change the circuit in ways that are not followed. The rest only report, or steer a run.
 _REFUSED = frozenset(("makeposseq", "reduce", "estimate", "capacity", "newactor", "clone"))
 _OPTIONS = frozenset((
     "type", "element", "class", "object", "terminal", "bus", "frequency", "basefrequency",
@@ -184,7 +184,7 @@ def _named(words: list[Word], names: list[str]) -> Iterator[Word]:
     """Give each word its full name. One without a name is for the property after the last."""
     place = -1
     for word in words:
-        name = completed(word.name, names) if word.name else (names[place + 1 :] or [None])[0]
+        name = completed(word.name, names) if word.name else next(iter(names[place + 1 :]), None)
         place = names.index(name) if name else len(names)
         if word.value or word.name:
             yield Word(name or word.name, word.text)
