@@ -61,8 +61,11 @@ def solve_columns(
             buffers[worker] = Buffers(
                 block, new_flow(program, progress), tile, program.centre.copy()
             )
-        rows = (part[first:stop] for part in (p, q, out, converged))
-        solve_rows(batch, buffers[worker], fixed, at_input, *rows, recentres)
+        some = slice(first, stop)
+        solve_rows(
+            batch, buffers[worker], fixed, at_input, p[some], q[some], out[some], converged[some],
+            recentres,
+        )  # fmt: skip
 
     centred, n_first = batch, WIDE_LANES * (len(p) >= _RECENTRE_FROM)
     if n_first:

@@ -53,7 +53,7 @@ def lay_out_checks(network: Network, core: Reduction, low: Floats, high: Floats)
     if not n_phasors:
         return Checks(checks, np.zeros(0, GROUP), sources, sparse.csr_array((0, 3 * size)))
     # A voltage is seen along its own direction, and any other phasor along its node's voltage.
-    idle, main_node = forms @ core.idle_voltage, abs(forms).argmax(axis=1)
+    idle, main_node = forms @ core.idle_voltage, _main_nodes(forms)
     is_voltage = (kind != model.OVERLOAD) & (abs(idle) > 0.1)
     frame = np.exp(-1j * np.angle(np.where(is_voltage, idle, core.idle_voltage[main_node])))
     checks["idle"] = idle * frame
@@ -77,6 +77,12 @@ def lay_out_checks(network: Network, core: Reduction, low: Floats, high: Floats)
     groups, differences = _groups(checks, np.append(True, np.diff(keys, axis=0).any(axis=1)), local)
     groups["row"] = n_phasors + np.arange(len(groups))
     return Checks(checks, groups, sources, sparse.vstack([sums, differences], format="csr"))
+
+
+def _main_nodes(forms: sparse.csr_array) -> Ints:
+    """Return the node that each form depends on most. None may be empty."""
+    row = np.repeat(np.arange(forms.shape[0]), np.diff(forms.indptr))
+    return forms.indices[np.lexsort([-abs(forms.data), row])[forms.indptr[:-1]]]
 
 
 def _dots(one: sparse.csr_array, other: sparse.csr_array) -> Floats:

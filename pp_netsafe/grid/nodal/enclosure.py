@@ -223,7 +223,8 @@ def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
     store(result.margin, where(is_proven, larger(margin, -1), -1 - pull))
     store(result.limit, where(is_proven, limit, DIVERGENCE))
     store(result.violation, where(is_proven, violation / (1 + violation), 1 + pull))
-    unsettled = where(step >= _SHARP_STEP, filled(step, np.inf), 0)
+    is_settling = (step >= _SHARP_STEP) & (step < load(work.flow.progress.previous))
+    unsettled = where(is_settling, filled(step, np.inf), 0)
     store(result.recoverable, where(is_proven, 0.2 * step + blur, unsettled))
 
 

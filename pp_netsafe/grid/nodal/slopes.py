@@ -57,7 +57,7 @@ def _port_slopes(
     with np.errstate(divide="ignore", invalid="ignore"):  # a port is only one of the two kinds
         per_vm, per_along = 1 / abs(outputs), 1 / np.sqrt(every.vm**2 - x**2)
         of_p, of_q = (
-            every.scale * per_power(*every.zip[i : i + 2], x, y, per_vm)[0] for i in (0, 2)
+            every.scale * per_power(every.zip[i], every.zip[i + 1], x, y, per_vm)[0] for i in (0, 2)
         )
         as_load = load_slope(every, p, q, x, y, per_vm), (of_p * x, of_q * y, of_p * y, -of_q * x)
         as_generator = generator_slope(every, p, x, y, per_along), (per_along, *[0 * x] * 3)

@@ -60,8 +60,15 @@ class ScenarioFlows:
         Unless the `effort` is thorough, those that single precision leaves open stay unproven.
         """
         self._solve(scenarios, numbers, low, high, min(effort, SHARP), out)
-        if effort == THOROUGH and len(unsettled := numbers[out["is_open"][numbers]]):
-            self._solve(scenarios, unsettled, low, high, effort, out)
+        if effort == THOROUGH:
+            self.settle(scenarios, numbers, low, high, out)
+
+    def settle(
+        self, scenarios: Scenarios, numbers: Ints, low: float, high: float, out: Records
+    ) -> None:
+        """Solve those of `out[numbers]` again that single precision has left open."""
+        if len(unsettled := numbers[out["is_open"][numbers]]):
+            self._solve(scenarios, unsettled, low, high, THOROUGH, out)
 
     def _solve(
         self, scenarios: Scenarios, numbers: Ints, low: float, high: float, effort: int,

@@ -45,7 +45,9 @@ def _look(flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, size: float)
     """Return the verdicts, in double precision only if a quarter of the failures may need it."""
     found = flows.at(pilot, n_scenarios, size, SHARP)
     needs_more = np.count_nonzero(found["is_open"]) > 1 + np.count_nonzero(found["margin"] < 0) / 4
-    return flows.at(pilot, n_scenarios, size) if needs_more else found
+    if needs_more:
+        flows.settle(pilot, np.arange(n_scenarios), size, size, found)
+    return found
 
 
 def _clearly_safe_tick(
