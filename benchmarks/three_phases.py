@@ -176,7 +176,8 @@ def opendss(master, size=256):
         messages = with_devices(net, ns.TclSpec(p_transfer_kw=-10, cop=2.5), every=3)
         step = new_samples(net, ns.Limits(min_vm_pu, None, None), messages, 4)
         seconds = race({"ours": step, "peer": peers[1e-4]}, 3)
-        figure = f"{seconds['ours'] / seconds['peer'] * 10:.0f} flows ({seconds['ours']:.1f} s), {peak_mb()}"
+        n_flows = seconds["ours"] / seconds["peer"] * 10
+        figure = f"{n_flows:.0f} flows ({seconds['ours']:.1f} s), {peak_mb()}"
         say(f"a bound there, at {level:.0%} of its load", figure, "≤ 600")
     utility, regulator = ns.Utility(net, ns.NormalLoads(net)), net.trafo.tap_pos.first_valid_index()
     times = []

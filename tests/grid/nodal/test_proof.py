@@ -6,8 +6,8 @@ import pandapower.networks as pn
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.linalg import splu
 from nodal_cases import controlled_net, unbalanced_net
+from scipy.sparse.linalg import splu
 
 import pp_netsafe as ns
 from pp_netsafe.grid import ROUGH, SHARP, THOROUGH, grid_of, node_power
