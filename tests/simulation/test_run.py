@@ -11,6 +11,7 @@ from scipy import optimize
 
 import pp_netsafe as ns
 from pp_netsafe.simulation.metrics import longest_stretch, pjm_score
+from pp_netsafe.utility.estimation.checks.misfit import Misfit
 
 
 def run(net, n_steps=150, top=1.5, loads=None, **options):
@@ -60,6 +61,15 @@ def test_the_audited_risk_is_near_epsilon_and_below_it(spec, options):
         result = run(net, top=1.8, loads=peak_loads(net, **options), audit_replays=100, seed=seed)
         risks.append(result.summary()["true_risk"])
     assert 0.015 < np.mean(risks) < 0.05
+
+
+def test_a_right_model_of_correlated_load_is_not_taken_for_a_wrong_one(monkeypatch):
+    verdicts, after = [], Misfit.after
+    monkeypatch.setattr(Misfit, "after", lambda *a: verdicts.append(after(*a)) or verdicts[-1])
+    net = reference_net()
+    run(net, 80, loads=peak_loads(net, correlation=0.5))
+    assert len(verdicts) == 80
+    assert not any(verdict.is_wrong for verdict in verdicts)
 
 
 @pytest.mark.slow

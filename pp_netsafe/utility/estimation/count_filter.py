@@ -114,7 +114,7 @@ class CountFilter:
             ratios = rows.chances_at(duties) / rows.blank[:, 0]
             priors = np.multiply(prior, ratios[..., None], order="C")
             evidence = evidence._replace(summary=rows.summary(priors.mean(axis=0)))
-        surprise, square = pooling.misfits(evidence, groups, common, keep)
+        surprise, square = pooling.misfits(evidence, groups, common, float(shifts.mean()), keep)
         belief, means = np.zeros(prior.shape), np.empty((len(shifts), len(sites)))
         unexplained = np.zeros(len(sites), bool)
         use_q = loads.pq_correlation == 0  # where q follows p, it says nothing new

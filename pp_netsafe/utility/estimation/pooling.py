@@ -66,10 +66,13 @@ class Evidence(NamedTuple):
         return np.where(self.is_pooled, self.p_mw - out[0], 0.0), out[1], out[2] * self.is_pooled
 
 
-def misfits(evidence: Evidence, groups: Groups, common: float, keep: float) -> tuple[float, float]:
+def misfits(
+    evidence: Evidence, groups: Groups, common: float, shift: float, keep: float
+) -> tuple[float, float]:
     """Return the total p less its prediction, in deviations, and the sum of each site's squared.
 
-    `common` is the weight of the factor that the scores share, and `keep` their persistence.
+    `common` is the weight of the factor that the scores share, and `keep` their persistence. Each
+    site's is measured from the estimated `shift`, or that factor would count once for every site.
     """
     miss, variance, slope = evidence.compared(0.0)
     std = math.sqrt(variance @ evidence.is_pooled + (common * slope.sum()) ** 2 + 1e-300)
@@ -78,6 +81,8 @@ def misfits(evidence: Evidence, groups: Groups, common: float, keep: float) -> t
         spread = (groups.rated_std[0, :size] / (groups.rated[0, :size] + 1e-300)) ** 2
         lighter = (evidence.summary[0] * spread) @ evidence.is_pooled
         std = max(std, _LIGHTER_ROOM * lighter * (1 - keep))
+    if common:
+        miss, variance, _ = evidence.compared(shift)
     return float(total / std), float(np.minimum(miss**2 / variance, _MOST_SQUARE).sum())
 
 
