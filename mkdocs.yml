@@ -31,6 +31,7 @@ nav:
       - loads.md
       - sensors.md
       - three_phases.md
+      - opendss.md
       - capacity.md
       - studies.md
       - replay.md

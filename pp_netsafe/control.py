@@ -32,7 +32,8 @@ class NetSafeController(Controller):
 
     Each time step of `run_timeseries`, or each call of `run_control`, is one closed-loop step. It
     writes the fleets' load rows, the devices' state, and `net.res_tcl`. On three phases, give the
-    time series `run=pandapower.runpp_3ph` or `run=run_distflow_3ph`.
+    time series `run=pandapower.runpp_3ph` or `run=run_distflow_3ph`. A net from OpenDSS needs the
+    latter.
 
     Args:
         reference_mw: the fleets' total power to follow: a Series indexed by seconds, or one value

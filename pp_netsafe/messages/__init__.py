@@ -1,8 +1,9 @@
 """All that the utility and the aggregator share.
 
 `steps` has the three messages of a step: the meter reading, the fleet report and the command set.
-`fleet_table` reads `net.tcl`, the fleets' sizes and mean ratings. The imports below are what it
-offers, with all of `fleet_table` for those who write that table.
+`fleet_table` reads `net.tcl`, the fleets' sizes and mean ratings, and `phases` the connections
+that each bus has. The imports below are what it offers, with all of `fleet_table` for those
+who write that table.
 """
 
 from pp_netsafe.messages import fleet_table
