@@ -100,6 +100,15 @@ def test_fleets_follow_the_loads_connections_by_default(net):
     assert ns.baseline_mw(net) == pytest.approx(0.2 * 3.449, rel=0.02)
 
 
+def test_a_battery_on_one_phase_stays_there_when_its_power_is_unknown(tmp_path):
+    net, _ = read_circuit(tmp_path, "plants")
+    net.storage, net.asymmetric_sgen = net.storage[:1], net.asymmetric_sgen[:0]
+    ns.populate_tcl_fleets(net, share=0.05)
+    sites = Sites(net, ns.NormalLoads(net, cover_storage=True), require_fleets(net), WIDE)
+    assert sites.connection[sites.is_sgen].tolist() == [2]
+    assert np.ptp(sites.table(0)[0, sites.is_sgen]) == pytest.approx(0.2)
+
+
 def test_a_limit_holds_from_phase_to_neutral(tmp_path):
     net, path = read_circuit(tmp_path, "four wires at 50 Hz")
     power = [net.asymmetric_load[columns].to_numpy() for columns in (P_COLUMNS, Q_COLUMNS)]

@@ -15,7 +15,6 @@ from pp_netsafe.fleet.physics import Thermal
 from pp_netsafe.fleet.rating import RATED, rating_faults, with_listed
 from pp_netsafe.fleet.spec import PARAMETERS, PRESETS, TclSpec, draw, out_of_range
 from pp_netsafe.fleet.tables import NewFleet, add_fleets, connections_of, drawn_fleet, started
-from pp_netsafe.grid import grid_of, phase_power, positions
 from pp_netsafe.messages import CONNECTIONS, fleet_table, is_fleet, is_from_opendss
 
 _BY_PHASE = ["p_a_mw", "p_b_mw", "p_c_mw"]
@@ -230,23 +229,19 @@ def _by_phase(net: pandapowerNet, load_mw: pd.Series) -> pd.DataFrame:
 
     On a net from OpenDSS it stays between them, as its bus may have no neutral.
     """
-    if is_from_opendss(net):
-        by_bus = np.zeros((len(net.bus), len(CONNECTIONS)))
-        for name in fleet_table.LOAD_TABLES:
-            own = ~is_fleet(net, name)
-            np.add.at(by_bus, positions(net, name)[own], phase_power(net, name)[own].real)
-        by_bus *= grid_of(net, three_phase=True).input_of_terminal.reshape(by_bus.shape) >= 0
-        return pd.DataFrame(by_bus.clip(0), net.bus.index, CONNECTIONS).loc[load_mw.index]
-    total = np.zeros((len(load_mw), 3))
+    total = np.zeros((len(load_mw), len(CONNECTIONS)))
     for name, columns in (("load", ["p_mw"] * 3), ("asymmetric_load", _BY_PHASE)):
         table = net[name]
         used = table[~is_fleet(net, name) & table.in_service & table.bus.isin(load_mw.index)]
         power = used[columns].to_numpy(float) * used.scaling.to_numpy(float)[:, None]
         is_delta = used.reindex(columns=["type"]).isin(["delta"]).to_numpy()
-        power = np.where(is_delta, (power + np.roll(power, 1, axis=1)) / 2, power)
+        if not is_from_opendss(net):
+            power = np.where(is_delta, (power + np.roll(power, 1, axis=1)) / 2, power)
+            is_delta = np.zeros_like(is_delta)
+        power = np.hstack([power * ~is_delta, power * is_delta])
         np.add.at(total, load_mw.index.get_indexer(used.bus), power / (3 if name == "load" else 1))
     total = np.maximum(total, 0)
-    shares = pd.DataFrame(total / total.sum(axis=1, keepdims=True), load_mw.index, list("abc"))
+    shares = pd.DataFrame(total / total.sum(axis=1, keepdims=True), load_mw.index, CONNECTIONS)
     return shares.mul(load_mw, axis=0)
 
 

@@ -40,7 +40,8 @@ class Utility:
         dt_s: the time from a reading to the step that its set is for.
         n_scenarios: the size of the sample, or for "chernoff" the cap for one command.
         three_phase: whether the limits hold on each phase, and readings are by phase. With `None`
-            they do once a fleet in service is not "abc". With `False`, all count as balanced.
+            they do once a fleet in service is not "abc", and on a net from OpenDSS. With `False`,
+            all count as balanced.
     """
 
     def __init__(

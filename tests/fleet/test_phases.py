@@ -61,3 +61,12 @@ def test_a_list_is_grouped_by_phase():
     assert found == {"a": 2, "b": 1, "unknown": 1, "abc": 1}
     with pytest.raises(InputError, match="phase is N"):
         ns.create_tcl_fleets_from_list(net, devices.assign(phase="N")[:1])
+
+
+def test_a_fleet_between_two_phases_is_a_delta_load():
+    net = street((3, 6, "bc"))
+    row, drawn = net.asymmetric_load.iloc[-1], net.res_tcl.p_mw.iloc[0]
+    assert (row.type, row.p_a_mw, row.p_b_mw, row.p_c_mw) == ("delta", 0, drawn, 0)
+    assert ns.cross_check(net).max_vm_error_pu < 1e-5
+    result = ns.simulate(net, [0.03] * 3, limits=ns.Limits(0.9))
+    assert result.steps.safe.all()
