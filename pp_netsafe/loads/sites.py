@@ -64,9 +64,11 @@ def require_fleets(net: pandapowerNet, three_phase: bool | None = None) -> Fleet
     """Return the active fleets, and refuse a net that has none or has one cut off."""
     active, fleets = active_fleets(net, three_phase), read_fleets(net)
     if (cut_off := (fleets.scaling > 0) & ~np.isin(fleets.row, active.row)).any():
+        where = " on the fleet's phase" * is_from_opendss(net)
         raise InputError(
             f"{rows('tcl', fleets.index[cut_off])}: bus {listed(fleets.bus[cut_off])} is isolated "
-            "from every external grid. Connect it, or take the fleet's load row out of service."
+            f"from every external grid{where}. Connect it, or take the fleet's load row out of "
+            "service."
         )
     if not len(active):
         raise InputError(

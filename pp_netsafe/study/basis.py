@@ -12,7 +12,7 @@ from pp_netsafe import fleet
 from pp_netsafe.errors import NetSafeWarning, listed
 from pp_netsafe.io import read_device_list
 from pp_netsafe.loads import FittedLoads
-from pp_netsafe.messages import read_fleets
+from pp_netsafe.messages import is_from_opendss, read_fleets
 from pp_netsafe.planning import USUAL_STD
 from pp_netsafe.study.case import (
     REFERENCE_LOADS,
@@ -195,9 +195,10 @@ def other_basis(case: Case, options: CaseOptions, given: Collection[str]) -> Ite
         else:
             source = source_of(given, usual, **{option: flag})
             yield Assumption(name, "not checked" if value is None else f"{value:g} {unit}", source)
+    otherwise = "the net" if is_from_opendss(case.net) else "the fleets' phases"
     flag = "--three-phase" if options.three_phase else "--balanced"
     source = source_of(
-        given, "the fleets' phases", three_phase=flag, max_unbalance="--max-unbalance",
+        given, otherwise, three_phase=flag, max_unbalance="--max-unbalance",
         phase="--phase",
     )  # fmt: skip
     yield Assumption("Phases", case.assumptions.get("Phases", "taken as balanced"), source)
