@@ -1,10 +1,10 @@
 """The nodal solver's margins: a proof that the limits hold over a range of power. Compiled.
 
-A few steps of the `iteration` at the middle of the range give the ports' outputs y. Let each move by
-up to a radius ρ, and each power over its range. Then w − G·y moves by at most some δ(ρ), and a walk
-over the sizes of the factors bounds |M|·δ(ρ). If that and the last step add up to at most ρ, the
-iteration maps the box into itself, so a solution lies in it (Brouwer). Nothing here assumes that a
-voltage falls as a load rises.
+A few steps of the `iteration` at the middle of the range give the ports' outputs y. Let each move
+by up to a radius ρ, and each power over its range. Then w − G·y moves by at most some δ(ρ), and a
+walk over the sizes of the factors bounds |M|·δ(ρ). If that and the last step add up to at most ρ,
+the iteration maps the box into itself, so a solution lies in it (Brouwer). Nothing here assumes
+that a voltage falls as a load rises.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -223,7 +223,8 @@ def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
     store(result.margin, where(is_proven, larger(margin, -1), -1 - pull))
     store(result.limit, where(is_proven, limit, DIVERGENCE))
     store(result.violation, where(is_proven, violation / (1 + violation), 1 + pull))
-    unsettled = where(step >= _SHARP_STEP, filled(step, np.inf), 0)
+    is_settling = (step >= _SHARP_STEP) & (step < load(work.flow.progress.previous))
+    unsettled = where(is_settling, filled(step, np.inf), 0)
     store(result.recoverable, where(is_proven, 0.2 * step + blur, unsettled))
 
 

@@ -34,7 +34,7 @@ class Jacobian(NamedTuple):
 
 
 class Program(NamedTuple):
-    """The walk's rows begin with the ports' w − G·y and the shifts. The results' sums follow them."""
+    """The walk's rows begin with the ports' w − G·y and the shifts. The results' sums come last."""
 
     ports: Records  # of ports.PORT: those that can carry power
     slopes: Ints  # (ports,) the term of the walk that is each one's G

@@ -14,7 +14,7 @@ from pp_netsafe.utility.estimation.kalman.calibration import Calibration
 from pp_netsafe.utility.estimation.kalman.channels import Channels, Linearised
 from pp_netsafe.utility.estimation.kalman.frozen import Repeats
 from pp_netsafe.utility.estimation.kalman.innovations import GROSS, Innovations
-from pp_netsafe.utility.estimation.kalman.outlook import outlooks
+from pp_netsafe.utility.estimation.kalman.outlook import Outlooks
 from pp_netsafe.utility.estimation.kalman.states import Frame
 from pp_netsafe.utility.estimation.kalman.windows import WindowMemory
 from pp_netsafe.utility.estimation.outlook import Outlook
@@ -59,6 +59,7 @@ class KalmanFilter:
 
     def __init__(self, channels: Channels) -> None:
         self.channels, self.states = channels, channels.states
+        self._outlooks = Outlooks(channels.dynamics)
         n_sums = channels.windows.n_sums[np.isin(channels.late, channels.wide)].sum()
         self._rank = _SPARE_RANK + _RANK_PER_SENSOR * len(channels.wide) + 2 * n_sums
         period = channels.width.copy()
@@ -84,11 +85,11 @@ class KalmanFilter:
         )
         found = verdict.innovations
         faulty = verdict.faulty | all_read.is_read & repeats.is_stale & (last.n_faults > 0)
+        learnt = last.calibration.after(found, is_unusual=verdict.is_unusual)
 
         # A belief that has started afresh carries no rivals.
         log_odds = last.rivals.log_odds if found.belief is not_stale.belief else np.zeros(0)
         belief, rivals, undecided = currents.resolved(found, verdict.prior, log_odds, self._rank)
-        learnt = last.calibration.after(found, is_unusual=verdict.is_unusual)
         after = KalmanMemory(
             belief, learnt, windows, np.where(found.is_read, 0, last.n_faults + faulty),
             np.where(all_read.is_read, 0.0, last.silent_s), repeats, rivals,
@@ -100,8 +101,9 @@ class KalmanFilter:
         if verdict.possible.any():
             if_true = faults.mean_if_true(not_stale, frame, last.n_faults, verdict.possible)
             offsets.append(if_true - belief.mean)
-        others = (frame.rows @ np.reshape(offsets, (-1, *states.shape, 1)))[..., 0]
-        others = others[..., :2] + others[..., 2:]
+        others = np.zeros((len(offsets), states.shape[0], 2))
+        for other, offset in zip(others, offsets, strict=True):
+            other[:] = ((frame.rows[:, :2] + frame.rows[:, 2:]) @ offset[..., None])[..., 0]
         if reading.possible.any():
             believed = states.by_site(frame.power(belief.mean))
             excess = np.where(reading.possible, reading.given - believed, 0.0)
@@ -118,15 +120,16 @@ class KalmanFilter:
         has_model = states.assumed.has_model
         can_check = has_model and is_tracking and not verdict.has_jumped
         counts = memory.belief if has_model else None  # a saved format 1 has some, for one step
+        scores = found.feeder.score[found.feeder.is_read]
+        surprise = self._surprise(found) if can_check else np.nan
+        # These hold the prediction, which on a large net takes memory that the outlook needs.
+        del last, all_read, not_stale, verdict, found
+        ends = self._outlooks.at_both_ends(belief, learnt.fast, step.next_table, others)
         return Findings(
             replace(memory, kalman=after, screening=reading.history, belief=counts),
-            self._with_generation_apart(
-                outlooks(channels.dynamics, belief, learnt.fast, step.next_table, others),
-                belief,
-                step.next_table,
-            ),
-            found.feeder.score[found.feeder.is_read],
-            self._surprise(found) if can_check else np.nan,
+            self._with_generation_apart(ends, belief, step.next_table),
+            scores,
+            surprise,
             notes,
             self._notes((undecided, "the bound covers both directions of the flow at {}")),
             learnt.understatement(states) if has_model else 1.0,
@@ -183,7 +186,7 @@ class KalmanFilter:
         clearness *= feeder.is_read / feeder.std
         best = np.argmax(abs(clearness))
         score = feeder.score[best] * np.sign(clearness[best])
-        return float(np.clip(score, -GROSS, GROSS))  # a larger one may be a jump in load
+        return float(min(max(score, -GROSS), GROSS))  # a larger one may be a jump in load
 
     def _with_generation_apart(
         self, ends: tuple[Outlook, Outlook], belief: Belief, table: Floats
