@@ -95,7 +95,7 @@ CIRCUITS = {
         New Generator.g bus1=m.1 phases=1 kv=7.2 kw=300 pf=0.9
         New Generator.d bus1=m conn=delta kv=12.47 kw=200 kvar=-50
         New PVSystem.p bus1=m.2 phases=1 kv=7.2 kva=400 pmpp=500 irradiance=0.7
-        New XYCurve.vv npts=4 xarray=[0.5 0.95 1.05 1.5] yarray=[1 1 -1 -1]
+        New XYCurve.vv npts=4 xarray=[0.5 0.97 1.09 1.5] yarray=[1 1 -1 -1]
         New InvControl.i mode=voltvar vvc_curve1=vv derlist=[pvsystem.p]
         New Storage.s bus1=m.3 phases=1 kv=7.2 kwrated=100 kva=100 kwhrated=400 state=discharging
         New Storage.t bus1=m conn=delta kv=12.47 kwrated=90 kva=90 %stored=40 state=charging

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pandapower import pandapowerNet
 
+from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints
 from pp_netsafe.errors import InputError, rows
 from pp_netsafe.grid import nodal
@@ -49,6 +50,7 @@ class Feeder:
     """
 
     def __init__(self, net: pandapowerNet) -> None:
+        checks.net(net)
         self._grid = grid = grid_of(net, three_phase=is_from_opendss(net))
         self._fixed = node_power(net, grid, without=["load"])
         self._scaling = injections.scaling(net, "load")

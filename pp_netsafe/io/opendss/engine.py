@@ -17,6 +17,7 @@ CONTROLS = (
 ZIPV = 8  # the load model that has shares of impedance, current and power
 # The engine's own 15 iterations and 15 rounds of controls do not solve IEEE 8500.
 _ITERATIONS, _CONTROL_ROUNDS = 500, 200
+_MOST = 2000  # of either that a script may ask for
 _CONTROLS_DO_NOT_SETTLE = 485  # the engine's number for that error
 _WHOLE_MATRIX = 2
 
@@ -89,8 +90,9 @@ class Engine:
         """Solve a snapshot with the controls, and return whether it has converged."""
         solution = self.dss.Solution
         try:
-            solution.MaxIterations(_ITERATIONS)
-            solution.MaxControlIterations(_CONTROL_ROUNDS)
+            solution.MaxIterations(max(_ITERATIONS, min(solution.MaxIterations(), _MOST)))
+            rounds = min(solution.MaxControlIterations(), _MOST)
+            solution.MaxControlIterations(max(_CONTROL_ROUNDS, rounds))
             solution.Solve()
         except self.dss.DSSException as error:
             if error.args[0] != _CONTROLS_DO_NOT_SETTLE:
