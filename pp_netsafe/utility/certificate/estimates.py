@@ -3,6 +3,7 @@
 A margin is taken as linear in the ends of its stretch. It gains `slope` for each tick by which the
 stretch ends sooner, and `looseness` times that for each by which it begins later, since a proof
 over a shorter stretch is sharper. Both are learnt from the scenarios that are solved twice.
+Below −1, the proof has found no solution at all, and half the stretch is the best guess.
 """
 
 import numpy as np
@@ -117,7 +118,10 @@ def _choose(
         if safe_to[number] < high:
             cut = looseness * abs(low - latest[number, 0]) + larger(latest[number, 1] - high, 0.0)
             out[count] = number
-            count += latest[number, 2] * ticks_per_pu + cut >= 0
+            if latest[number, 2] > -1:
+                count += latest[number, 2] * ticks_per_pu + cut >= 0
+            else:
+                count += ticks_per_pu == 0 or high - low < latest[number, 1] - latest[number, 0]
     return count
 
 
@@ -146,4 +150,7 @@ def _find_ends(
     ticks_per_pu = 1 / slope
     for number in range(len(out)):
         gain = looseness * (low - latest[number, 0]) + latest[number, 2] * ticks_per_pu
-        out[number] = larger(latest[number, 1] + gain, safe_to[number])
+        end = latest[number, 1] + gain
+        if latest[number, 2] <= -1:
+            end = low + (latest[number, 1] - latest[number, 0]) / 2
+        out[number] = larger(end, safe_to[number])

@@ -96,11 +96,13 @@ class ScenarioFlows:
         spread(lambda thread, i, j: solve(thread, rest[i:j], False), len(rest), self._work, block)
 
     def at(
-        self, scenarios: Scenarios, n_scenarios: int, size: float, effort: int = THOROUGH
-    ) -> Records:
-        """Return the verdicts on the first `n_scenarios` at one size."""
+        self, scenarios: Scenarios, n_scenarios: int, size: float, effort: int = THOROUGH, *,
+        up_to: float | None = None,
+    ) -> Records:  # fmt: skip
+        """Return the verdicts on the first `n_scenarios` at one size, or from it `up_to` another."""
         out = np.empty(n_scenarios, verdicts.VERDICT)
-        self.judge(scenarios, np.arange(n_scenarios), size, size, effort, out)
+        low, high = sorted((size, size if up_to is None else up_to))
+        self.judge(scenarios, np.arange(n_scenarios), low, high, effort, out)
         return out
 
     def warm_up(self, keys: Ints) -> None:

@@ -15,6 +15,7 @@ from pp_netsafe.utility.sampling import Scenarios
 _GLANCE, _FIRST_SEARCH, _SECOND_SEARCH = 32, 256, 1536
 _COARSE = 64  # scenarios at each of nine sizes, which only pick where a search begins
 _CLEAR = 3.0  # deviations by which the mean margin is above 0. At 4, two ends take 5 % more work.
+_FIRST_STRETCH = 0.2  # from an end. A walk has time for about ten times as much.
 _MOST_CLIMBS = 6  # of 1/8 at most, so within ±1. Without them, two ends take 7 % more work.
 
 
@@ -54,9 +55,13 @@ def _clearly_safe_tick(
     flows: ScenarioFlows, pilot: Scenarios, n_scenarios: int, top: int
 ) -> int | None:
     """Return an end at which no scenario fails, or a tick from a short climb up the margins."""
-    for end in (-1, 1):
-        if _look(flows, pilot, n_scenarios, float(end))["margin"].min() >= 0:
-            return end * top
+    for end in (-1.0, 1.0):
+        # Near collapse, only short stretches have a proof, and a walk from an end would not get far.
+        margins = flows.at(pilot, n_scenarios, end, SHARP, up_to=end * (1 - _FIRST_STRETCH))["margin"]
+        if margins.min() >= 0 or (
+            np.median(margins) > -1 and _look(flows, pilot, n_scenarios, end)["margin"].min() >= 0
+        ):
+            return int(end) * top
 
     def clearance(tick: int) -> tuple[float, int]:
         mean, deviation = moments(flows.at(pilot, n_scenarios, tick / top, SHARP)["margin"])
