@@ -19,6 +19,7 @@ _HOMES = {
         "create_tcl_fleet",
         "create_tcl_fleets_from_list",
         "populate_tcl_fleets",
+        "set_flexible",
     ],
     "grid": ["Feeder", "Limits", "cross_check", "run_distflow", "run_distflow_3ph"],
     "io": [
@@ -29,8 +30,8 @@ _HOMES = {
         "read_regulation_signal",
     ],
     "loads": ["FittedLoads", "LoadModel", "NormalLoads", "ProfileLoads"],
-    "messages": ["CommandSet", "FleetReport", "MeterReading"],
-    "planning": ["regulation_capacity"],
+    "messages": ["CommandSet", "FleetReport", "MeterReading", "envelopes_for"],
+    "planning": ["operating_envelopes", "regulation_capacity"],
     "simulation": ["simulate", "warm_up"],
     "study": ["synthetic_signal"],
     "utility": ["Utility"],
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from pp_netsafe.fleet import create_tcl_fleet as create_tcl_fleet
     from pp_netsafe.fleet import create_tcl_fleets_from_list as create_tcl_fleets_from_list
     from pp_netsafe.fleet import populate_tcl_fleets as populate_tcl_fleets
+    from pp_netsafe.fleet import set_flexible as set_flexible
     from pp_netsafe.grid import Feeder as Feeder
     from pp_netsafe.grid import Limits as Limits
     from pp_netsafe.grid import cross_check as cross_check
@@ -68,7 +70,9 @@ if TYPE_CHECKING:
     from pp_netsafe.messages import CommandSet as CommandSet
     from pp_netsafe.messages import FleetReport as FleetReport
     from pp_netsafe.messages import MeterReading as MeterReading
+    from pp_netsafe.messages import envelopes_for as envelopes_for
     from pp_netsafe.pages import plots as plots
+    from pp_netsafe.planning import operating_envelopes as operating_envelopes
     from pp_netsafe.planning import regulation_capacity as regulation_capacity
     from pp_netsafe.simulation import simulate as simulate
     from pp_netsafe.simulation import warm_up as warm_up

@@ -11,6 +11,7 @@ from pp_netsafe.fleet.create import (
     populate_tcl_fleets,
     usual_phase,
 )
+from pp_netsafe.fleet.flexible import set_flexible
 from pp_netsafe.fleet.physics import STATE, Devices, Thermal, Uncommanded
 from pp_netsafe.fleet.rating import parameter_sources
 from pp_netsafe.fleet.spec import TclSpec

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.common import checks
-from pp_netsafe.common.arrays import Bools, Floats
+from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, NetSafeWarning, listed, rows
 from pp_netsafe.grid import model
 from pp_netsafe.grid.feeder import FlowResult, node_power
@@ -171,6 +171,48 @@ class NetLimits:
                 values = worse(worse(values[..., 0], values[..., 1]), values[..., 2])
             found[key] = limit - values if is_lower else values - limit
         return found
+
+    @cached_property
+    def _columns(self) -> list[tuple[str, str, Ints, Floats]]:
+        """For each limit and table: the results that it holds for, by row and phase, and its values."""
+        found = []
+        loadings = (("max_loading_percent", *item) for item in self.max_loading_percent.items())
+        for limit, table, values in (
+            ("min_vm_pu", "bus", self.min_vm_pu), ("max_vm_pu", "bus", self.max_vm_pu), *loadings,
+            (_UNBALANCE, "bus", self.max_unbalance_percent),
+        ):  # fmt: skip
+            values = values if limit == _UNBALANCE else np.repeat(values, self._grid.n_phases)
+            if len(at := np.flatnonzero(np.isfinite(values))):
+                found.append((limit, table, at, values[at]))
+        return found
+
+    def margins(self, flow: FlowResult, chosen: Ints | None = None) -> Floats:
+        """Return each limit's margin on each phase, in about pu: (scenarios, limits), or of some.
+
+        A diverged scenario is NaN, and a result that does not exist has the margin 1.
+        """
+        results, size = self._values(flow), sum(len(part[2]) for part in self._columns)
+        chosen = np.arange(size) if chosen is None else chosen
+        found, first = np.empty((len(flow.converged), len(chosen))), 0
+        for limit, table, at, values in self._columns:
+            own = np.flatnonzero((chosen >= first) & (chosen < first + len(at)))
+            which, first = chosen[own] - first, first + len(at)
+            scale = {"min_vm_pu": -1, "max_vm_pu": 1, _UNBALANCE: 0.01}.get(limit)
+            seen = results[limit, table][0].reshape(len(found), -1)[:, at[which]]
+            found[:, own] = (values[which] - seen) * (scale or model.LOADING_TO_PU / values[which])
+        np.copyto(found, 1.0, where=np.isnan(found) & flow.converged[:, None])
+        return found
+
+    def margin_name(self, number: int) -> Binding:
+        """Name one of the limits of `margins`."""
+        for limit, table, at, _ in self._columns:
+            if number < len(at):
+                n_phases = 1 if limit == _UNBALANCE else self._grid.n_phases
+                row, phase = divmod(int(at[number]), n_phases)
+                name = self.phase_name(table, row, phase) if n_phases > 1 else None
+                return Binding(limit, table, int(self._index[table][row]), name)
+            number -= len(at)
+        raise AssertionError("no limit has that number")
 
     def safe(self, flow: FlowResult) -> Bools:
         """Return which scenarios converged and meet every limit: the paper's equation (10)."""

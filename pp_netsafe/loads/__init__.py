@@ -9,6 +9,7 @@ offers.
 
 from pp_netsafe.loads import meters
 from pp_netsafe.loads.fitted import LEAST_HISTORY_DAYS, FittedLoads, as_series
+from pp_netsafe.loads.flexible import FlexibleRows
 from pp_netsafe.loads.groups import Groups, natural_duty
 from pp_netsafe.loads.model import (
     SCORE_LIMIT,
@@ -22,5 +23,11 @@ from pp_netsafe.loads.normal import NormalLoads
 from pp_netsafe.loads.pattern import DAY_S
 from pp_netsafe.loads.profiles import ProfileLoads
 from pp_netsafe.loads.record import NONE, Record
-from pp_netsafe.loads.sites import Sites, active_fleets, on_three_phases, require_fleets
+from pp_netsafe.loads.sites import (
+    Sites,
+    active_fleets,
+    on_three_phases,
+    require_fleets,
+    require_flexible,
+)
 from pp_netsafe.loads.view import LoadView, PhaseView

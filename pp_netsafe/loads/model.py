@@ -27,7 +27,7 @@ from pp_netsafe.grid import (
     set_power,
     sum_at,
 )
-from pp_netsafe.messages import is_fleet
+from pp_netsafe.messages import is_fleet, is_flexible
 
 # A model is tabulated at these scores. It is linear between them, and constant beyond.
 SCORE_LIMIT, SCORE_STEP = 6.0, 0.25
@@ -42,8 +42,8 @@ def unknown_share(scores: Floats) -> Floats:
 
 
 def uncontrolled_rows(net: pandapowerNet, table: str) -> Ints:
-    """Return the positions of the rows that a load model covers, in one of TABLES."""
-    return np.flatnonzero(~is_fleet(net, table))
+    """Return the positions of the rows that a load model covers: neither fleets nor flexible."""
+    return np.flatnonzero(~is_fleet(net, table) & ~is_flexible(net, table))
 
 
 class LoadModel(JSONSerializableClass):
@@ -61,7 +61,7 @@ class LoadModel(JSONSerializableClass):
     later if that is given. `pq_correlation` ties each site's q to its p.
     """
 
-    storage_bus: Ints | None = None  # of each row of net.storage, if the model covers them
+    storage_bus: Ints | None = None  # of each uncontrolled battery, if the model covers them
     sgen_correlation: float | None = None
     # (sites,) the width of a range of p within which nothing is known. It is part of `quantiles`.
     unknown_mw: Floats | None = None
@@ -90,8 +90,8 @@ class LoadModel(JSONSerializableClass):
         buses = [np.unique(bus) for bus in self.row_bus]
         if sgen_correlation is not None:
             self.sgen_correlation = checks.number("sgen_correlation", sgen_correlation, 0, 1)
-        if storage and len(net.storage):
-            self.storage_bus = net.storage.bus.to_numpy(int)
+        if storage and len(uncontrolled_rows(net, "storage")):
+            (self.storage_bus,) = row_buses(net, ("storage",))
             buses[1] = np.union1d(buses[1], self.storage_bus)
         self.bus, table = np.concatenate(buses), np.repeat(np.arange(4), list(map(len, buses)))
         self.is_sgen, self.is_asymmetric = table % 2 == 1, table >= 2
@@ -158,13 +158,15 @@ class LoadModel(JSONSerializableClass):
             if len(rows := uncontrolled_rows(net, table)):
                 power += sum_at(self.site_of_row(table), set_power(net, table)[rows], len(power))
         for table in self.storage_tables:
-            power -= sum_at(self.site_of_row(table), set_power(net, table), len(power))
+            own = set_power(net, table)[uncontrolled_rows(net, table)]
+            power -= sum_at(self.site_of_row(table), own, len(power))
         return np.array([power.real, power.imag])
 
     def fits(self, net: pandapowerNet) -> bool:
         """Return whether the net's loads and plants are still where they were."""
         checks.net(net)
-        if self.storage_bus is not None and not np.array_equal(self.storage_bus, net.storage.bus):
+        (storage_bus,) = row_buses(net, ("storage",))
+        if self.storage_bus is not None and not np.array_equal(self.storage_bus, storage_bus):
             return False
         return all(map(np.array_equal, self.row_bus, row_buses(net, TABLES[:2])))
 

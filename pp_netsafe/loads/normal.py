@@ -13,7 +13,7 @@ from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.series import timeline
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import set_power, sum_at
-from pp_netsafe.loads.model import LoadModel, unknown_share
+from pp_netsafe.loads.model import LoadModel, uncontrolled_rows, unknown_share
 from pp_netsafe.loads.plants import plants_of
 
 
@@ -50,7 +50,9 @@ class NormalLoads(LoadModel):
             batteries, site = plants_of(net, self).query("sign < 0"), self.site_of_row("storage")
             self.unknown_mw = np.bincount(site, 2 * batteries.rated_mw, len(self.bus)).astype(float)
             self.unknown_plants = [("storage", row) for row in batteries.row[batteries.in_service]]
-            stated = sum_at(site, set_power(net, "storage"), len(self.bus))
+            stated = sum_at(
+                site, set_power(net, "storage")[uncontrolled_rows(net, "storage")], len(self.bus)
+            )
             self.p_mw, self.q_mvar = self.p_mw + stated.real, self.q_mvar + stated.imag
         self.mean, self.sgen_mean = timeline("mean", mean), timeline("sgen_mean", sgen_mean)
         self.std = checks.number("std", std, 0)

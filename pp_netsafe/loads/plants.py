@@ -6,7 +6,7 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.errors import listed
 from pp_netsafe.grid import in_service, set_power
-from pp_netsafe.loads.model import LoadModel
+from pp_netsafe.loads.model import LoadModel, uncontrolled_rows
 
 TABLES = ("sgen", "asymmetric_sgen", "storage")
 
@@ -22,8 +22,9 @@ def plants_of(net: pandapowerNet, model: LoadModel) -> pd.DataFrame:
     for table in TABLES[: 2 + (model.storage_bus is not None)]:
         if table == "asymmetric_sgen" and len(model.row_bus) < 4:  # it was saved without them
             continue
-        own, used, sign = net[table], in_service(net, table), -1.0 if table == "storage" else 1.0
-        stated = sign * set_power(net, table).real
+        rows, sign = uncontrolled_rows(net, table), -1.0 if table == "storage" else 1.0
+        own, used = net[table].iloc[rows], in_service(net, table)[rows]
+        stated = sign * set_power(net, table).real[rows]
         # A scaling below 1 describes a moment, and not the plant.
         unscaled = own.filter(regex=r"^p(_[abc])?_mw$").sum(axis=1).to_numpy(float)
         ratings = own.reindex(columns=["sn_mva", "min_p_mw", "max_p_mw"]).to_numpy(float)

@@ -23,26 +23,43 @@ from pp_netsafe.grid import (
     NetLimits,
     grid_of,
     is_delta,
+    phase_power,
     positions,
     power_by_terminal,
-    set_power,
     solve,
     sum_at,
 )
 from pp_netsafe.loads.fitted import FittedLoads
+from pp_netsafe.loads.flexible import FlexibleRows
 from pp_netsafe.loads.groups import Groups
-from pp_netsafe.loads.model import SCORES, LoadModel, uncontrolled_rows, unknown_share
+from pp_netsafe.loads.model import SCORES, TABLES, LoadModel, uncontrolled_rows, unknown_share
 from pp_netsafe.loads.view import LoadView, PhaseView
-from pp_netsafe.messages import ABC, FleetTable, fleet_table, is_fleet, is_from_opendss, read_fleets
+from pp_netsafe.messages import (
+    ABC,
+    FLEXIBLE_TABLES,
+    FleetTable,
+    FlexibleTable,
+    fleet_table,
+    is_from_opendss,
+    read_fleets,
+    read_flexible,
+)
 
 _LIMITED = ("bus", "line", "trafo", "trafo3w")
 
 
 def on_three_phases(net: pandapowerNet, fleets: FleetTable, three_phase: bool | None) -> bool:
-    """Return `three_phase`, or for None whether the net or a fleet in service is not balanced."""
-    if three_phase is None:
-        return is_from_opendss(net) or bool(((fleets.phase != ABC) & (fleets.scaling > 0)).any())
-    return three_phase
+    """Return `three_phase`, or for None whether the net or a fleet in service is not balanced.
+
+    A net with flexible rows is so too if one of them is, or if it has any asymmetric element.
+    """
+    if three_phase is not None:
+        return three_phase
+    if len(flexible := read_flexible(net)):
+        asymmetric = (net[table].in_service.any() for table in TABLES[2:])
+        if not flexible.is_balanced.all() or any(asymmetric):
+            return True
+    return is_from_opendss(net) or bool(((fleets.phase != ABC) & (fleets.scaling > 0)).any())
 
 
 def active_fleets(net: pandapowerNet, three_phase: bool | None = None) -> FleetTable:
@@ -77,13 +94,20 @@ def require_fleets(net: pandapowerNet, three_phase: bool | None = None) -> Fleet
     return active
 
 
+def require_flexible(net: pandapowerNet) -> FlexibleTable:
+    """Return the flexible rows, and refuse a net that has none."""
+    if not len(found := read_flexible(net)):
+        raise InputError("The net has no flexible row in service. Mark some with set_flexible.")
+    return found
+
+
 class Sites:
     """Sites and their fleets. `n_devices` and `rated` are of all at one terminal together.
 
     A *link* joins a fleet to one of its sites, and `groups` keeps unlike fleets apart. `loads` is
     the load model, and `view` its sites. `node` is the grid's input for a site's other power, and
     `constant_node` that for its fleets. They differ beside a load from OpenDSS that depends on the
-    voltage.
+    voltage. The `flexible` rows are in neither the sites nor the `fixed` power.
     """
 
     def __init__(
@@ -145,6 +169,7 @@ class Sites:
                 "this net."
             )
         grid = grid_of(net, self.three_phase)
+        self.flexible = FlexibleRows(net, read_flexible(net), grid)
         self.fixed_by_terminal = self._fixed_power(net)
         self.fixed = grid.inputs(self.fixed_by_terminal, self.fixed_by_terminal)
         if grid is not self.grid:
@@ -166,6 +191,7 @@ class Sites:
             self._net = pandapowerNet(dict(net) | {name: net[name].copy() for name in _LIMITED})
             self.grid, self.bus_index, self._active = grid, net.bus.index, active
         self.allow_for(self.fixed)
+        self.allow_for(sum_at(self.flexible.node, self.flexible.per_mw, grid.n_inputs))
 
     def allow_for(self, by_input: Complexes) -> None:
         """Make `limits` hold for flows that have power at these inputs too."""
@@ -174,13 +200,15 @@ class Sites:
             self.limits = NetLimits(self._net, self.grid, self._limits, self._active)
 
     def _fixed_power(self, net: pandapowerNet) -> Complexes:
-        """Return the power of all that is neither a fleet nor in the view, by terminal."""
-        table = "asymmetric_load"
-        if table in self.view.tables or not is_fleet(net, table).any():
-            return power_by_terminal(net, self.three_phase, without=self.view.tables)
-        fixed = power_by_terminal(net, False, without=(*self.view.tables, table))
-        own = uncontrolled_rows(net, table)
-        return fixed + sum_at(positions(net, table)[own], set_power(net, table)[own], len(fixed))
+        """Return the power that is neither an aggregator's nor in the view, by terminal."""
+        own = [t for t in FLEXIBLE_TABLES if len(uncontrolled_rows(net, t)) < len(net[t])]
+        fixed = power_by_terminal(net, self.three_phase, without=(*self.view.tables, *own))
+        for table in (table for table in own if table not in self.view.tables):
+            kept = uncontrolled_rows(net, table)
+            power = phase_power(net, table)[kept] * (-1 if table.endswith("sgen") else 1)
+            power = power if self.three_phase else power.sum(axis=1, keepdims=True)
+            np.add.at(fixed.reshape(len(net.bus), -1), positions(net, table)[kept], power)
+        return fixed
 
     def names(self, chosen: Bools) -> str:
         """Return words for where the `chosen` sites are, to follow the word "bus"."""
@@ -233,7 +261,8 @@ class Sites:
     ) -> FlowResult:
         """Solve the flow for `power` and that of the `fleets`, with scenarios on the middle axes.
 
-        `shift` is the relative shift of each source's voltage: (scenarios, sources).
+        `shift` is the relative shift of each source's voltage: (scenarios, sources). The flexible
+        rows draw what the net says.
         """
         if (apart := self.constant_node != self.node).any():
             own, of_fleets = np.broadcast_arrays(power, fleets)
@@ -245,7 +274,8 @@ class Sites:
         if shift is not None and shift.any():
             p, q = np.hstack([p, shift]), np.hstack([q, 0 * shift])
             inputs = np.append(inputs, self.source_inputs)
-        return solve(self.grid, self.fixed, inputs, p, q)
+        stated = sum_at(self.flexible.node, self.flexible.stated(), len(self.fixed))
+        return solve(self.grid, self.fixed + stated, inputs, p, q)
 
 
 def _view_of(loads: LoadModel, three_phase: bool) -> LoadView:

@@ -121,12 +121,6 @@ class Planner:
         rated_mw = self.sites.rated[0] * self.sites.n_devices
         return np.clip(self._baseline(time_s)[0] / np.maximum(rated_mw, 1e-30), 0, 1)
 
-    def _fleet_duty(self, time_s: float) -> Floats:
-        """Return the share of each fleet's rating that is on at the baseline."""
-        thermal, fleet = self._plant.devices.thermal, self._plant.fleet_of_device
-        duty = thermal.cycle(self._plant.outdoor_c(time_s))[0]
-        return np.bincount(fleet, duty * thermal.rated[0]) / np.bincount(fleet, thermal.rated[0])
-
     def _baseline(self, time_s: float) -> Floats:
         plant = self._plant
         return plant.by_site(plant.devices.thermal.cycle(plant.outdoor_c(time_s))[0])
@@ -178,7 +172,9 @@ class Planner:
     def _moment(self, time_s: float, hour: int) -> dict[str, object]:
         sites, baseline = self.sites, self._baseline(time_s)
         rated = sites.rated * sites.n_devices
-        allowed = steady_state_bound(sites, self.settings, time_s, self._fleet_duty(time_s), hour)
+        allowed = steady_state_bound(
+            sites, self.settings, time_s, self._plant.fleet_duty(time_s), hour
+        )
         room_up, room_down = (rated - baseline)[0].sum(), baseline[0].sum()
         safe = allowed.status != "infeasible" and allowed.u_min <= 0 <= allowed.u_max
         corners = self._corners(time_s)

@@ -78,3 +78,9 @@ class Plant:
             dt_s=self.devices.dt_s,
             scaling=fleets.scaling,
         )
+
+    def fleet_duty(self, time_s: float) -> Floats:
+        """Return the share of each fleet's rating that is on at the baseline."""
+        thermal, fleet = self.devices.thermal, self.fleet_of_device
+        duty = thermal.cycle(self.outdoor_c(time_s))[0]
+        return np.bincount(fleet, duty * thermal.rated[0]) / np.bincount(fleet, thermal.rated[0])

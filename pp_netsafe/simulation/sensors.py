@@ -68,7 +68,7 @@ class FewSensors:
     ) -> MeterReading:
         """Return what arrives for the sites' `power` and `fleets`, and the sources' `shift`."""
         sites, table, step = self._sites, self._sensors.table, round(time_s / self._dt_s)
-        fixed = sites.fixed_by_terminal
+        fixed = sites.fixed_by_terminal + sites.flexible.by_terminal(sites.flexible.stated())
         by_terminal, constant = (
             sum_at(sites.terminal, p + 1j * q, len(fixed)) + fixed
             for p, q in (power + fleets, power * sites.is_sgen + fleets)

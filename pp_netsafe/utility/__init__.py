@@ -9,5 +9,5 @@ offers.
 from pp_netsafe.utility.core import UtilityCore
 from pp_netsafe.utility.estimation import Memory, claimed_time
 from pp_netsafe.utility.party import Utility
-from pp_netsafe.utility.settings import Settings
-from pp_netsafe.utility.steady_state import steady_state_bound
+from pp_netsafe.utility.settings import FAIRNESS, Settings
+from pp_netsafe.utility.steady_state import SteadyEnvelopes, steady_state_bound

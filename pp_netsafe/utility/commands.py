@@ -12,9 +12,18 @@ from pp_netsafe.utility.sampling import Forecast
 
 def broadcast_flows(
     sites: Sites, outlooks: tuple[Outlook, Outlook], shares: Floats, workspace: Workspace, *,
-    is_trusted: bool = True,
+    is_trusted: bool = True, box: Floats | None = None,
 ) -> ScenarioFlows:  # fmt: skip
-    """Return the next step's flows, with the fleets switching by the reported `shares`."""
+    """Return the next step's flows, with the fleets switching by the reported `shares`.
+
+    The flexible rows may do anything in a `box`, by default in their whole range.
+    """
+    if len(rows := sites.flexible):
+        ends = rows.ends(rows.whole if box is None else box)
+        least, most = (
+            one._replace(fixed=one.fixed + end) for one, end in zip(outlooks, ends, strict=True)
+        )
+        outlooks = least, most
     low, high = Forecast.at_both_ends(*outlooks)
     fleets = Broadcast.of(
         sites, outlooks[1], high, shares, is_trusted=is_trusted, is_range=low is not high

@@ -18,8 +18,10 @@ from pp_netsafe.utility.certificate import (
     default_scenarios,
     exact_bound,
 )
+from pp_netsafe.utility.sharing import RULES
 
 METHODS = {"exact": exact_bound, "chernoff": chernoff_bound}
+FAIRNESS = tuple(RULES)
 ESTIMATORS = ("filter", "flat")
 MAX_SCENARIOS = 5_000_000
 

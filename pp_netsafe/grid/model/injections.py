@@ -16,7 +16,7 @@ from pp_netsafe.grid.model.support import (
     refuse_rows,
     required,
 )
-from pp_netsafe.messages import CONNECTIONS, bus_connections, is_fleet, is_from_opendss
+from pp_netsafe.messages import CONNECTIONS, bus_connections, is_fleet, is_flexible, is_from_opendss
 
 POWER_TABLES = (
     "load",
@@ -93,7 +93,7 @@ def is_delta(net: pandapowerNet, table: str) -> Bools:
 
 def is_constant(net: pandapowerNet, table: str) -> Bools:
     """Return the rows that draw constant power on a net from OpenDSS, whatever is beside them."""
-    return is_fleet(net, table) | (not table.endswith("load"))
+    return is_fleet(net, table) | is_flexible(net, table) | (not table.endswith("load"))
 
 
 def _stated_connections(net: pandapowerNet, table: str) -> Bools:

@@ -14,5 +14,5 @@ from pp_netsafe.utility.certificate.confidence import (
     default_scenarios,
     risk_limit,
 )
-from pp_netsafe.utility.certificate.exact import exact_bound
+from pp_netsafe.utility.certificate.exact import exact_bound, nested_bound
 from pp_netsafe.utility.certificate.flows import ScenarioFlows, Workspace

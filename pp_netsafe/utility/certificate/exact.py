@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_netsafe.common.arrays import Ints
+from pp_netsafe.grid import SHARP, THOROUGH
 from pp_netsafe.utility.certificate.confidence import (
     Certificate,
     ChanceConstraint,
@@ -19,9 +20,11 @@ from pp_netsafe.utility.certificate.confidence import (
     risk_limit,
 )
 from pp_netsafe.utility.certificate.flows import ScenarioFlows
+from pp_netsafe.utility.certificate.guesses import SCOUT_EVERY
 from pp_netsafe.utility.certificate.ledger import Ledger
 from pp_netsafe.utility.certificate.search import Walk
 from pp_netsafe.utility.certificate.start import starting_ticks
+from pp_netsafe.utility.certificate.verdicts import VERDICT
 from pp_netsafe.utility.sampling import Scenarios
 
 # The share of beta and the multiple of the default sample: for the first start, and for the second
@@ -31,6 +34,9 @@ _ATTEMPTS = ((0.9, 1), (0.1, 2))
 # Of a walk's beta, for the test that a few scenarios pass without a failure. Their number grows
 # only with the logarithm of this share, and the whole sample's test hardly misses it.
 _QUICK_SHARE = 0.05
+# For nested sets: the multiple of the allowed failures that scouts aim at, so that the whole sample
+# is seldom solved twice, and the parts of its width to which the size is found.
+_BEYOND, _PRECISION = 3, 400
 
 
 class _End(NamedTuple):
@@ -78,6 +84,48 @@ def exact_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) 
             risk = constraint.epsilon if n_unsafe == allowed else risk_limit(n_unsafe, n, beta)
             return Certificate(low.size, high.size, True, risk, n, low.binding, high.binding)
     return infeasible(flows, sample, n, start / top, constraint.epsilon, beta)
+
+
+def nested_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint) -> Certificate:
+    """Return the largest size of nested sets at which at most k scenarios are unsafe.
+
+    A proof at one size holds for all below it, so the sizes are bisected, and each scenario is
+    solved only while it is unproven. A few scouts choose where the whole sample begins.
+    """
+    (epsilon, beta, n), sample, top = constraint, flows.scenarios(keys), flows.n_ticks
+    n = n or default_scenarios(epsilon, beta)
+    allowed, found = allowed_failures(n, epsilon, beta), np.zeros(n, VERDICT)
+    safe_to = np.full(n, -top - 1)
+
+    def passes(tick: int, n_first: int, n_allowed: int, effort: int) -> bool:
+        numbers = np.flatnonzero(safe_to[:n_first] < tick)
+        if len(numbers) > n_allowed:
+            flows.judge(sample, numbers, tick / top, tick / top, effort, found)
+            safe_to[numbers[found["margin"][numbers] >= 0]] = tick
+        return np.count_nonzero(safe_to[:n_first] < tick) <= n_allowed
+
+    def largest(low: int, high: int, *test: int) -> int:
+        """Return the last tick that passes, above `low` and below `high`, or else `low`."""
+        while high - low > 1 + (low + top) // _PRECISION:
+            middle = (low + high) // 2
+            low, high = (middle, high) if passes(middle, *test) else (low, middle)
+        return low
+
+    n_scouts, passed = n // SCOUT_EVERY, -top - 1
+    scouts = n_scouts, _BEYOND * (allowed + 1) // SCOUT_EVERY, SHARP
+    tried = top if passes(top, *scouts) else min(largest(-top, top, *scouts) + 1, top)
+    stride = top // 32
+    while passed < top and passes(tried, n, allowed, SHARP):
+        passed, tried, stride = tried, min(tried + stride, top), 4 * stride
+    if passed < top:
+        passed = largest(passed, tried + 1, n, allowed, THOROUGH)
+    if passed < -top:
+        return infeasible(flows, sample, n, -1.0, epsilon, beta)
+    if passed == top:
+        risk = risk_limit(int(np.count_nonzero(safe_to < top)), n, beta)
+        return Certificate(-1.0, 1.0, True, min(risk, epsilon), n, None, None)
+    limit = flows.binding(found[safe_to <= passed])
+    return Certificate(-1.0, passed / top, True, epsilon, n, None, limit)
 
 
 def infeasible(

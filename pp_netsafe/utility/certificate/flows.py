@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pp_netsafe.common.arrays import Ints, Records
+from pp_netsafe.common.arrays import Complexes, Ints, Records
 from pp_netsafe.grid import SHARP, THOROUGH, NetLimits
 from pp_netsafe.simd.compiled import LANES, WIDE_LANES
 from pp_netsafe.simd.threads import spread, workers_for
@@ -104,6 +104,21 @@ class ScenarioFlows:
         low, high = sorted((size, size if up_to is None else up_to))
         self.judge(scenarios, np.arange(n_scenarios), low, high, effort, out)
         return out
+
+    def powers(
+        self, scenarios: Scenarios, n_scenarios: int, n_inputs: int
+    ) -> tuple[Complexes, Complexes]:
+        """Return the middle of the first scenarios' inputs at size 0, and their mean half-width."""
+        (_, buffers, draws), flexibility = self.worker(0, is_single=True), self.flexibility
+        middle, half = np.empty((n_scenarios, n_inputs), complex), np.zeros(n_inputs, complex)
+        numbers, block, widths = np.arange(n_scenarios), buffers.block, buffers.spread
+        for first in range(0, n_scenarios, LANES):
+            own = flexibility.new_buffers()
+            verdicts.draw(draws, scenarios, flexibility, own, numbers, first, block, widths)
+            some = middle[first : first + LANES]
+            some[:] = (block["p"][:n_inputs] + 1j * block["q"][:n_inputs]).T[: len(some)]
+            half += (widths["p"][:n_inputs] + 1j * widths["q"][:n_inputs])[:, : len(some)].sum(1)
+        return middle, half / n_scenarios
 
     def warm_up(self, keys: Ints) -> None:
         """Have the kernel of each precision compiled or loaded."""

@@ -59,3 +59,14 @@ def judge(
             verdict.margin, verdict.violation = margin, result.violation[lane]
             verdict.limit = result.limit[lane]
             verdict.is_open = -result.recoverable[lane] < margin < 0
+
+
+@kernel
+def draw(
+    draws: DrawBuffers, scenarios: Scenarios, flexibility: Flexibility, its_buffers: Any,
+    numbers: Ints, begin: int, block: Records, spread: Records,
+) -> None:  # fmt: skip
+    """Draw the scenarios `numbers[begin:]` that fit at the size 0, and solve nothing."""
+    set_sizes(flexibility, its_buffers, 0.0, 0.0)
+    draw_loads(scenarios, draws, numbers, begin, block, spread)
+    add_flexible_power(flexibility, its_buffers, scenarios.words, draws, block, spread)

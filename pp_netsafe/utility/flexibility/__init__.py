@@ -6,4 +6,5 @@ ties together the phases of one device. The imports below are what it offers.
 """
 
 from pp_netsafe.utility.flexibility.base import Flexibility, add_flexible_power, set_sizes
+from pp_netsafe.utility.flexibility.box import Boxes, Family
 from pp_netsafe.utility.flexibility.broadcast import Broadcast
