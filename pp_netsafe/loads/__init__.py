@@ -24,6 +24,7 @@ from pp_netsafe.loads.pattern import DAY_S
 from pp_netsafe.loads.profiles import ProfileLoads
 from pp_netsafe.loads.record import NONE, Record
 from pp_netsafe.loads.sites import (
+    NO_FLEXIBLE_ROWS,
     Sites,
     active_fleets,
     on_three_phases,

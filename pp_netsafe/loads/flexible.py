@@ -33,6 +33,15 @@ class FlexibleRows:
             if (own := table.element_type == name).any():
                 at = net[name].index.get_indexer(table.element[own])
                 self.stated_mw[own] = table.sign[own] * set_power(net, name).real[at]
+        self.tell(np.full(len(table), np.nan))
+
+    def tell(self, now_mw: Floats) -> None:
+        """Set what the rows draw as the meters are read, in their own signs. NaN is not known.
+
+        `now` is then the middle of each link's p and q, and `doubt` how far they can be from it.
+        """
+        told = self.consumed(np.column_stack([now_mw, now_mw]))
+        self.now, self.doubt = self.middle_and_half(np.where(np.isnan(told), self.whole, told))
 
     def __len__(self) -> int:
         return len(self.table)

@@ -45,6 +45,7 @@ from pp_netsafe.messages import (
     read_flexible,
 )
 
+NO_FLEXIBLE_ROWS = "The net has no flexible row in service. Mark some with set_flexible."
 _LIMITED = ("bus", "line", "trafo", "trafo3w")
 
 
@@ -97,7 +98,7 @@ def require_fleets(net: pandapowerNet, three_phase: bool | None = None) -> Fleet
 def require_flexible(net: pandapowerNet) -> FlexibleTable:
     """Return the flexible rows, and refuse a net that has none."""
     if not len(found := read_flexible(net)):
-        raise InputError("The net has no flexible row in service. Mark some with set_flexible.")
+        raise InputError(NO_FLEXIBLE_ROWS)
     return found
 
 

@@ -3,18 +3,21 @@
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_netsafe.common.arrays import Ints
+from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.common.seeds import Stream, sequence
 from pp_netsafe.errors import InputError, NetSafeWarning
 from pp_netsafe.grid import Limits
-from pp_netsafe.loads import LoadModel, Sites
-from pp_netsafe.messages import CommandSet, FleetReport, FleetTable, MeterReading
+from pp_netsafe.loads import NO_FLEXIBLE_ROWS, LoadModel, Sites
+from pp_netsafe.messages import CommandSet, FleetReport, FleetTable, MeterReading, Ranges
 from pp_netsafe.utility.certificate import ScenarioFlows, Workspace
 from pp_netsafe.utility.commands import broadcast_flows, command_set
+from pp_netsafe.utility.envelopes import Fleets
 from pp_netsafe.utility.estimation import Assumptions, Findings, Memory, Tracker, claimed_time
+from pp_netsafe.utility.live_envelopes import Commanded, Issued, live_envelopes, standing_box
 from pp_netsafe.utility.settings import METHODS, Settings
 
 MAX_WORK = 2e10  # scenarios × (nodes + devices) in one pass
@@ -37,6 +40,8 @@ class UtilityCore:
         self._sensors = sensors
         self.settings, self._loads, self._limits = settings, loads, limits
         self._workspace = Workspace()
+        self._issued: Issued | None = None
+        self._commanded: Commanded | None = None
         self._start(net, fleets, step=0)
 
     def _start(self, net: pandapowerNet, fleets: FleetTable, step: int) -> None:
@@ -67,6 +72,7 @@ class UtilityCore:
 
     def update_net(self, net: pandapowerNet, fleets: FleetTable) -> None:
         """Use the net as it now is. If its active `fleets` have changed, start tracking afresh."""
+        self._commanded = None
         if fleets.same_as(self.sites.fleets) and (
             self._loads is not None or self.sites.view.fits(net)
         ):
@@ -88,7 +94,7 @@ class UtilityCore:
 
     def bound(self, reading: MeterReading, report: FleetReport) -> CommandSet:
         """Return the commands that are safe one step after the reading."""
-        before, update, flows = self._look_ahead(reading, report)
+        before, update, flows, box = self._look_ahead(reading, report)
         certified = METHODS[self.settings.method](
             flows, self._keys(before), self.settings.constraint
         )
@@ -96,6 +102,7 @@ class UtilityCore:
         self._before = before
         self.memory = replace(update.memory, allowed=(found.u_min, found.u_max))
         now = update.memory.time_s or 0.0
+        self._commanded = Commanded(now, update, found, box) if len(box) else None
         if (steps := update.memory.watchdog.distrust) and not before.watchdog.distrust:
             warnings.warn(
                 f"At {now:g} s {'; '.join(update.faults)}. For the next {steps} steps the "
@@ -114,26 +121,65 @@ class UtilityCore:
             account=update.memory.account,
         )  # fmt: skip
 
+    def envelopes(
+        self, reading: MeterReading, requests: pd.DataFrame | None, schedule: pd.DataFrame | None,
+        fairness: str, commands: tuple[float, float],
+    ) -> pd.DataFrame:  # fmt: skip
+        """Return the envelopes for the step after the reading. `Utility` documents the rest."""
+        if not isinstance(reading, MeterReading):
+            raise InputError("Pass a MeterReading.")
+        sites, rows, now = self.sites, self.sites.flexible, float(reading.time_s)
+        if not len(rows):
+            raise InputError(NO_FLEXIBLE_ROWS)
+        asked = Ranges("requests", requests, rows.table).during(now, now + self.settings.dt_s)
+        firm, commanded = Ranges("schedule", schedule, rows.table), self._commanded
+        before = self._before if now == self.memory.time_s else self.memory
+        if commanded and commanded.time_s == now:
+            update, allowed = commanded.findings, commanded.allowed
+            assert update.memory.shares is not None
+            is_trusted = not update.memory.watchdog.distrust
+            fleets = Fleets(update.memory.shares, (allowed.u_min, allowed.u_max), is_trusted)
+        else:
+            rows.tell(asked.now_mw)
+            update, commanded = self.tracker.update(before, reading, FleetReport(0, 0)), None
+            fleets = Fleets(np.zeros((4, len(sites.groups))), commands)
+        table, box = live_envelopes(
+            sites, self.settings, update, fleets, commanded, time_s=now, asked_mw=asked.range_mw,
+            schedule=firm, fairness=fairness, keys=self._keys(before), workspace=self._workspace,
+        )  # fmt: skip
+        self._issued = Issued(now, rows.table.keys, box, asked.now_mw, firm)
+        if not len(sites.fleets):  # else `bound` takes the step, with the fleets' report
+            self._before, self.memory = before, update.memory
+        return table
+
     def preview(self, reading: MeterReading, report: FleetReport) -> tuple[ScenarioFlows, Ints]:
         """Return the next step's flows and that step's keys, and remember nothing."""
-        before, _, flows = self._look_ahead(reading, report)
+        before, _, flows, _ = self._look_ahead(reading, report)
         return flows, self._keys(before)
 
     def _look_ahead(
         self, reading: MeterReading, report: FleetReport
-    ) -> tuple[Memory, Findings, ScenarioFlows]:
-        """Return the memory that this step starts from, its update, and the next step's flows."""
+    ) -> tuple[Memory, Findings, ScenarioFlows, Floats]:
+        """Return the memory that this step starts from, its update, and the next step's flows.
+
+        Last comes the box that those flows leave to the flexible rows.
+        """
         if not isinstance(reading, MeterReading) or not isinstance(report, FleetReport):
             raise InputError("Pass a MeterReading and then a FleetReport.")
         now = claimed_time(reading.time_s, report.time_s)
         before = self._before if now == self.memory.time_s else self.memory
+        rows, issued, box = self.sites.flexible, self._issued, self.sites.flexible.whole
+        if len(rows):
+            box = standing_box(rows, issued, float(reading.time_s), self.settings.dt_s)
+            is_told = issued is not None and box is issued.box
+            rows.tell(issued.now_mw if issued and is_told else np.full(len(rows), np.nan))
         update = self.tracker.update(before, reading, report)
         shares, is_trusted = update.memory.shares, not update.memory.watchdog.distrust
         assert shares is not None
         flows = broadcast_flows(
-            self.sites, update.outlooks, shares, self._workspace, is_trusted=is_trusted
+            self.sites, update.outlooks, shares, self._workspace, is_trusted=is_trusted, box=box
         )
-        return before, update, flows
+        return before, update, flows, box
 
     def _keys(self, memory: Memory) -> Ints:
         """Return this step's keys: for the sample, for a pilot, and for the safety curve."""

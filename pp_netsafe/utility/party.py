@@ -10,10 +10,10 @@ from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats
 from pp_netsafe.grid import Limits, PinnedLimits, checked_sensors, warn_if_unbalanced
 from pp_netsafe.loads import LoadModel, active_fleets, require_fleets
-from pp_netsafe.messages import CommandSet, FleetReport, MeterReading
+from pp_netsafe.messages import CommandSet, FleetReport, MeterReading, read_fleets, read_flexible
 from pp_netsafe.utility.certificate import risk_limit
 from pp_netsafe.utility.core import UtilityCore
-from pp_netsafe.utility.settings import MAX_SCENARIOS, Settings
+from pp_netsafe.utility.settings import FAIRNESS, MAX_SCENARIOS, Settings
 
 
 class Utility:
@@ -21,7 +21,7 @@ class Utility:
 
     For each command in the set, the chance that any limit is broken at the next step is at most
     `epsilon`, with confidence 1 − `beta`. The net needs `net.tcl` but not `net.tcl_device`, and is
-    never changed.
+    never changed. With flexible rows, it needs no fleets, and the utility also gives `envelopes`.
 
     Args:
         loads: the model of the uncontrolled load. Where the readings show that it swings more
@@ -66,7 +66,8 @@ class Utility:
         settings = Settings.of_arguments(locals())
         limits = limits or Limits()
         sensors = None if sensors is None else checked_sensors(net, sensors)
-        fleets = require_fleets(net, settings.three_phase)
+        has_flexible = len(read_flexible(net)) and not len(read_fleets(net))
+        fleets = (active_fleets if has_flexible else require_fleets)(net, settings.three_phase)
         self._core = UtilityCore(net, fleets, loads, limits, settings, sensors)
         if self._core.settings.three_phase is None:
             warn_if_unbalanced(net)
@@ -95,6 +96,34 @@ class Utility:
         Call it once a step. Calling it again for the same time replaces that step.
         """
         return self._core.bound(reading, report)
+
+    def envelopes(
+        self,
+        reading: MeterReading,
+        *,
+        requests: pd.DataFrame | None = None,
+        schedule: pd.DataFrame | None = None,
+        fairness: str = "equal",
+        commands: tuple[float, float] = (-1.0, 1.0),
+    ) -> pd.DataFrame:
+        """Return the flexible rows' envelopes for the `dt_s` after the reading.
+
+        The table and the promise are those of `operating_envelopes`. Its `attrs` have `degraded` and
+        `notes`, as a `CommandSet` does. An aggregator that misses its envelope falls back on what it
+        asked for, as far as the `schedule` or its guarantee allows that. The envelope holds that
+        much, unless its `status` is "curtailed" or "infeasible".
+
+        Args:
+            requests: as in `operating_envelopes`. A column `p_mw` tells what a row draws now. A
+                meter or sensor that sees flexible power which is not told cannot be used.
+            schedule: envelopes that were given ahead of time, and are to be kept if possible.
+            commands: those that any fleets on the net may get. If `bound` has been called for this
+                reading, its set takes their place. If it is called next, it covers these envelopes.
+        """
+        low, high = (checks.number("A command", one, -1, 1) for one in commands)
+        checks.number("The higher command", high, low, 1)
+        fairness = checks.choice("fairness", fairness, FAIRNESS)
+        return self._core.envelopes(reading, requests, schedule, fairness, (low, high))
 
     def safety_curve(
         self,

@@ -106,7 +106,7 @@ def nested_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint)
 
     def largest(low: int, high: int, *test: int) -> int:
         """Return the last tick that passes, above `low` and below `high`, or else `low`."""
-        while high - low > 1 + (low + top) // _PRECISION:
+        while high - low > 1 + max(low + top, 0) // _PRECISION:
             middle = (low + high) // 2
             low, high = (middle, high) if passes(middle, *test) else (low, middle)
         return low

@@ -26,7 +26,7 @@ class ScreenedReading:
     usable: Floats  # NaN where a value is absent, mistimed or implausible
     unread: Bools  # not usable, and needed
     possible: Bools  # not usable, but the bound must cover the given value
-    unmetered: Bools  # generation that has no meter
+    unmetered: Bools  # generation that has no meter, and what flexible power hides
     history: History
     notes: tuple[str, ...]
 
@@ -59,7 +59,22 @@ class BusMeters:
                     site, place = self._find(name, given.index, is_sgen)
                     values = self._values(name, given)
                     power[part, site] = values[place, self._sites.connection[site]]
-        return power * self._sites.sign
+        now = self._of_flexible(self._sites.flexible.now)
+        return power * self._sites.sign - [now.real, now.imag]
+
+    def _of_flexible(self, by_link: Complexes) -> Complexes:
+        """Return what each site's meter sees of the flexible loads or generators."""
+        sites, rows = self._sites, self._sites.flexible
+        found = np.zeros(len(sites), complex)
+        for is_sgen in (False, True) if len(rows) else ():
+            own = sites.is_sgen == is_sgen
+            found[own] = rows.by_terminal(by_link * self._is_metered(is_sgen))[sites.terminal[own]]
+        return found
+
+    def _is_metered(self, is_sgen: bool) -> Bools:
+        """Return the flexible links that are in a reading of generation, or of load."""
+        rows, kind = self._sites.flexible, "sgen" if is_sgen else "load"
+        return np.isin(rows.table.element_type, (kind, f"asymmetric_{kind}"))[rows.row]
 
     def _values(self, name: str, given: pd.Series | pd.DataFrame) -> Floats:
         """Return a part of a reading as (buses, connections)."""
@@ -95,6 +110,10 @@ class BusMeters:
                     site, place = self._find(name, given.index, is_sgen)
                     values = self._values(name, given)
                     values[place, sites.connection[site]] = 0
+                    if len(rows := sites.flexible):  # whose power the bound covers as it is
+                        is_flexible = rows.by_terminal(1.0 * self._is_metered(is_sgen)) != 0
+                        at = sites.bus_index.get_indexer(given.index)
+                        values[is_flexible.reshape(-1, width)[at]] = 0
                     if (found := (values != 0) & np.isfinite(values)).any():
                         values = np.where(
                             found, values.clip(-_LARGEST_READING_MW, _LARGEST_READING_MW), 0
@@ -129,11 +148,15 @@ class BusMeters:
         """Sort the values of a reading. `mistimed` is the note on its time, if that is wrong."""
         sites, power = self._sites, self.power(reading)
         finite = abs(power) < _LARGEST_READING_MW
-        absent = unread = unmetered = ~(finite[0] & finite[1])
+        # A meter tells nothing of the other load if it also sees flexible power that is not told.
+        is_hidden = self._of_flexible(sites.flexible.doubt) != 0
+        absent = unread = unmetered = ~(finite[0] & finite[1]) | is_hidden
         notes = [mistimed] if mistimed else []
         if absent.any() or sites.node.min() < 0:
-            unmetered = sites.is_sgen & (absent[sites.is_sgen].all() | absent & self._only_storage)
-            absent = absent | (sites.node < 0)
+            unmetered = sites.is_sgen & (
+                ~finite.all(axis=0)[sites.is_sgen].any() | absent & self._only_storage
+            )
+            absent, unmetered = absent | (sites.node < 0), unmetered | is_hidden
             power = np.where(absent, np.nan, power)
             unread = self._needed(absent & ~unmetered, table)
             if unread.any() and not mistimed:

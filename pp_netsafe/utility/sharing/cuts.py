@@ -17,8 +17,7 @@ from pp_netsafe.loads import Sites
 _MOST_SLOPES = 12_000_000  # limits × links, which bounds the memory
 _CELLS_AT_ONCE = 3_000_000  # results of the flows in one block
 _NUDGE = 0.02  # of the mean width that was asked for
-# A limit is left out if the largest box would use less than this share of its room.
-_LEAST_USE = 0.5
+_LEAST_USE = 0.3  # of its room. A limit that the box uses less of is left out.
 
 
 class Pilot(NamedTuple):
@@ -55,6 +54,7 @@ class Corners:
         phase = np.zeros(grid.n_inputs + 1, int)
         phase[sites.node] = sites.connection % 3
         self._other = pilot.middle.mean(axis=0) + ways[:, phase[:-1]] * pilot.half
+        self._kept = np.zeros(0, int)  # the limits of earlier cuts
         self._nudge = _NUDGE * float(most[most > 0].mean())
 
         at_least = self._inputs(0 * most)
@@ -95,10 +95,10 @@ class Corners:
         room = self._floor.min(axis=0) - n_deviations * self.deviation
         used = self._floor.min(axis=0) - margins.min(axis=0)
         share = used / np.maximum(room, 1e-9)
-        growth = min(self._most.sum() / max(widths.sum(), 1e-12), 10)
-        limit = np.flatnonzero((share * growth > _LEAST_USE) & (used > 1e-9))
+        share[self._kept] += _LEAST_USE  # or a limit that has done its work would be forgotten
+        limit = np.flatnonzero((share > _LEAST_USE) & (used > 1e-9))
         limit = limit[np.argsort(-share[limit])[: _MOST_SLOPES // len(self._first_link)]]
-        limit = limit[np.argsort(worst[limit], kind="stable")]
+        self._kept = limit = limit[np.argsort(worst[limit], kind="stable")]
 
         inputs, link = self._inputs(widths), self._first_link
         ends = rows.by_link(self._least + widths * [-1, 1])[link]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
+from scipy import sparse
 
 from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.errors import InputError, listed
@@ -26,6 +27,7 @@ from pp_netsafe.utility.estimation.step import Assumptions, Step
 MAX_WIDE_SENSORS = 200
 _METER_NOISE = 0.02  # of a bus's spread, for exact meters: it keeps the update well conditioned
 _REPORT_NOISE = 0.005  # of the fleets' rating: those that are on are not of the mean rating
+_UNSEEN = 0.5  # deviations of its noise, below which a sensor does not see flexible power
 
 
 class Phasors(NamedTuple):
@@ -131,6 +133,10 @@ class Channels:
         """Return the step's reading, with the values in the order of the channels."""
         raise NotImplementedError
 
+    def is_hidden(self) -> Bools:
+        """Return the channels whose values are not used, through no fault of theirs."""
+        return np.zeros(len(self.kind), bool)
+
     def names(self, chosen: Bools) -> str:
         """Return words for the `chosen` sensors."""
         raise NotImplementedError
@@ -203,13 +209,40 @@ class SensorChannels(Channels):
             both = pd.concat([sensors.table, beside], ignore_index=True)
             sensors = sensors_on(net, sites.grid, both)
         self._sensors = sensors
+        self._of_flexible: tuple[Ints, sparse.csr_array] | None = None
         self._modelled = np.append(self._used, np.ones(2 * len(self.currents), bool))
 
     def screened(self, step: Step, frame: Frame, predicted: Belief) -> ScreenedReading:
         """Leave out the values of a mistimed reading. `faults` judges the rest."""
         given, note, none = self._values(step.reading), step.tick.note, np.zeros(0, bool)
         usable, notes = (given * np.nan, (note,)) if note else (given, ())
+        usable = np.where(self.is_hidden()[:-1], np.nan, usable)
         return ScreenedReading(given, usable, none, none, none, step.screening, notes)
+
+    def is_hidden(self) -> Bools:
+        """Return the sensors that see flexible power which is not told. A late one never knows it.
+
+        The aggregators choose that power, so it cannot be averaged out as noise can.
+        """
+        rows, hidden = self.states.sites.flexible, super().is_hidden()
+        if len(rows):
+            if self._of_flexible is None or not np.array_equal(self._of_flexible[0], rows.terminal):
+                self._of_flexible = rows.terminal, self._slopes_to(rows.terminal)
+            slopes, whole = self._of_flexible[1], rows.middle_and_half(rows.whole)[1]
+            moves = np.where(self.is_prompt[:-1], slopes @ abs(rows.doubt), slopes @ abs(whole))
+            hidden[:-1] = moves > _UNSEEN * self._std
+        return hidden
+
+    def _slopes_to(self, terminals: Ints) -> sparse.csr_array:
+        """Return the size of each sensor's slope to the power at some terminals, with no load."""
+        sensors, sites, size = self._sensors, self.states.sites, len(self.kind) - 1
+        point = sensors.read(0 * sites.fixed_by_terminal, np.zeros(len(sites.source_inputs)))
+        assert point is not None
+        wide = abs(sensors.slopes(point)[0][: len(self.wide) - 1, terminals])
+        at_terminal = sparse.eye_array(len(sites.fixed_by_terminal), format="csr")
+        local = at_terminal[sensors.terminal[self._modelled][self.local]][:, terminals]
+        order = np.argsort(np.append(self.wide[:-1], self.local))[:size]
+        return sparse.csr_array(sparse.vstack([sparse.csr_array(wide), local], format="csr")[order])
 
     def _values(self, reading: MeterReading) -> Floats:
         """Return a reading's value for each sensor, and NaN where there is none."""
@@ -241,7 +274,8 @@ class SensorChannels(Channels):
 
     def _read(self, frame: Frame, mean: Floats) -> tuple[Floats, Floats, Floats]:
         states, sensors, sites = self.states, self._sensors, self.states.sites
-        power, constant = frame.power(mean), sites.fixed_by_terminal
+        known = sites.fixed_by_terminal + sites.flexible.by_terminal(sites.flexible.now)
+        power, constant = frame.power(mean), known
         if (sites.constant_node != sites.grid.input_of_terminal[sites.terminal]).any():
             own = ((mean[:, states.counts] * states.rated).sum(axis=2).T + power[:, 2:]) @ [1, 1j]
             constant = constant + sum_at(self._terminal, own[: states.n_buses], len(constant))
@@ -251,7 +285,7 @@ class SensorChannels(Channels):
         # Past voltage collapse, the sensors are extended in a straight line from a lighter load.
         for share in (1, 0.5, 0.25, 0.1, 0):
             if point := sensors.read(
-                share * (by_terminal + sites.fixed_by_terminal), share * shift, share * constant
+                share * (by_terminal + known), share * shift, share * constant
             ):
                 break
         assert point is not None  # a flow without load is linear
@@ -262,7 +296,7 @@ class SensorChannels(Channels):
         values, size = point.values[self._modelled], len(self.kind) - 1
         wide = np.append(self.wide[:-1], np.arange(size, len(values)))
         if share < 1:
-            rest = (1 - share) * (by_terminal + sites.fixed_by_terminal)
+            rest = (1 - share) * (by_terminal + known)
             values[wide] += (of_terminal.conj() @ rest).real + of_source @ ((1 - share) * shift)
             own = rest[sensors.terminal[self._modelled][self.local]]
             values[self.local] += np.where(self.kind[self.local] == "q", own.imag, own.real)

@@ -92,7 +92,7 @@ class KalmanFilter:
         belief, rivals, undecided = currents.resolved(found, verdict.prior, log_odds, self._rank)
         after = KalmanMemory(
             belief, learnt, windows, np.where(found.is_read, 0, last.n_faults + faulty),
-            np.where(all_read.is_read, 0.0, last.silent_s), repeats, rivals,
+            np.where(all_read.is_read | channels.is_hidden(), 0.0, last.silent_s), repeats, rivals,
         )  # fmt: skip
 
         # The bound also covers the other states that may be the true one.

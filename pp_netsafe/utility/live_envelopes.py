@@ -1,0 +1,91 @@
+"""Envelopes from the sensors, and the one promise that they share with the command sets.
+
+Of the two answers in a step, the later is certified with all that the earlier allows. Where one has
+not been given, the other assumes all that the aggregators may then do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.loads import FlexibleRows, Sites
+from pp_netsafe.messages import CommandSet, Ranges
+from pp_netsafe.utility.certificate import Workspace
+from pp_netsafe.utility.envelopes import Fleets, Granted, certify, envelope_table, least_box
+from pp_netsafe.utility.estimation import Findings
+from pp_netsafe.utility.settings import Settings
+
+
+class Commanded(NamedTuple):
+    """A command set that has been given, and what it rests on."""
+
+    time_s: float  # of the reading
+    findings: Findings
+    allowed: CommandSet
+    box: Floats  # that the flexible rows were taken to keep to
+
+
+class Issued(NamedTuple):
+    """The envelopes that were given last."""
+
+    time_s: float
+    keys: pd.MultiIndex
+    box: Floats
+    now_mw: Floats  # as the aggregators told it
+    schedule: Ranges
+
+
+def standing_box(rows: FlexibleRows, issued: Issued | None, time_s: float, dt_s: float) -> Floats:
+    """Return what a command set must leave room for, if these are the last envelopes."""
+    if issued is None or not issued.keys.equals(rows.table.keys):
+        return rows.whole
+    if issued.time_s == time_s:
+        return issued.box
+    # New envelopes are certified with this set. If none come, the aggregators fall back.
+    owed = _firm(rows, issued.schedule, time_s, dt_s)
+    is_recent = 0 < time_s - issued.time_s < 1.5 * dt_s
+    return least_box(rows, rows.whole, np.hstack([owed, issued.box]) if is_recent else owed)
+
+
+def _firm(rows: FlexibleRows, schedule: Ranges, time_s: float, dt_s: float) -> Floats:
+    none = np.clip(0, *rows.table.range_mw.T)[:, None].repeat(2, axis=1)
+    return rows.consumed(schedule.during(time_s, time_s + dt_s, none).range_mw)
+
+
+def live_envelopes(
+    sites: Sites, settings: Settings, findings: Findings, fleets: Fleets,
+    commanded: Commanded | None, *, time_s: float, asked_mw: Floats, schedule: Ranges,
+    fairness: str, keys: Ints, workspace: Workspace,
+) -> tuple[pd.DataFrame, Floats]:  # fmt: skip
+    """Return the envelopes for the step after `time_s`, and the box that is certified."""
+    rows, asked = sites.flexible, sites.flexible.consumed(asked_mw)
+
+    def above(least: Floats) -> Granted:
+        found = certify(
+            sites, findings.outlooks, fleets, least, asked, fairness=fairness,
+            constraint=settings.constraint, keys=keys, workspace=workspace,
+        )  # fmt: skip
+        # One proof for a whole range of commands is looser than the walk that found that range.
+        if (
+            commanded
+            and commanded.allowed.status != "infeasible"
+            and _holds(commanded.box, least).all()
+        ):
+            risk = found.risk_bound if found.is_feasible else commanded.allowed.risk_bound
+            return found._replace(is_feasible=True, risk_bound=risk)
+        return found
+
+    guaranteed = least_box(rows, asked)
+    firm = least_box(rows, asked, _firm(rows, schedule, time_s, settings.dt_s))
+    if not (granted := above(firm)).is_feasible and not np.array_equal(firm, guaranteed):
+        granted = above(guaranteed)
+    table = envelope_table(rows, granted, asked, time_s, time_s + settings.dt_s)
+    table.loc[granted.is_feasible & ~_holds(granted.box, firm), "status"] = "curtailed"
+    table.attrs |= {"degraded": bool(findings.faults), "notes": findings.faults + findings.remarks}
+    return table, granted.box
+
+
+def _holds(outer: Floats, inner: Floats) -> np.ndarray:
+    return ((outer - inner) * [-1, 1] >= -1e-12).all(axis=1)
