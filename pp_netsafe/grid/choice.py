@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 from pp_netsafe.errors import InputError
 from pp_netsafe.grid import model, nodal, sweep
 from pp_netsafe.grid.model import Grid
-from pp_netsafe.messages import PRIMITIVE, is_from_opendss
+from pp_netsafe.messages import PRIMITIVE, has_flexible_rows, is_from_opendss
 
 # The columns that a grid depends on. None stands for all but the _LABELS.
 _COLUMNS: dict[str, tuple[str, ...] | None] = {
@@ -32,8 +32,8 @@ _recent: OrderedDict[bytes, Grid] = OrderedDict()
 def grid_of(net: pandapowerNet, three_phase: bool = False) -> Grid:
     """Return the net's grid. It is the same object for as long as that is unchanged.
 
-    A balanced net with few loops and no voltage control gets the sweep, and any other the nodal
-    solver.
+    A balanced net with few loops and neither voltage control nor flexible rows gets the sweep, and
+    any other the nodal solver.
     """
     model.refuse_unsupported(net)
     terminals = None
@@ -64,13 +64,21 @@ def _build(net: pandapowerNet, three_phase: bool, terminals: model.Terminals | N
         model.sequences.refuse_on_three_phases(net)
     layout = model.Layout.read(net)
     is_plain = not any(model.in_service(net, table).any() for table in ("gen", "trafo3w", "xward"))
+    # Only the nodal proof is tight on wide ranges of power, but it needs every branch's impedance.
+    live = (
+        one.chain[layout.topology.placed[name].node >= 0] for name, one in layout.branches.items()
+    )
+    if has_flexible_rows(net) and all(chain[:, 0, 1].all() for chain in live):
+        is_plain = False
     if is_plain and not three_phase and len(layout.topology.links) <= sweep.MAX_LOOPS:
         return sweep.build_tree(net, layout)
     return nodal.build_network(net, layout, three_phase)
 
 
 def _fingerprint(net: pandapowerNet, three_phase: bool, terminals: model.Terminals | None) -> bytes:
-    digest = hashlib.blake2b(repr((net.f_hz, three_phase and net.sn_mva)).encode())
+    digest = hashlib.blake2b(
+        repr((net.f_hz, three_phase and net.sn_mva, has_flexible_rows(net))).encode()
+    )
     for table, wanted in (_ON_THREE_PHASES if three_phase else _COLUMNS).items():
         frame = net.get(table)
         if frame is None or not len(frame):

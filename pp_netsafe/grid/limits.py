@@ -16,7 +16,7 @@ from pp_netsafe.grid.feeder import FlowResult, node_power
 from pp_netsafe.grid.model import RATED_TABLES, Grid
 from pp_netsafe.grid.nodal import Network, nodal_solvers
 from pp_netsafe.grid.sweep import Tree, sweep_solvers
-from pp_netsafe.messages import Binding
+from pp_netsafe.messages import Binding, has_flexible_rows
 
 _UNBALANCE = "max_unbalance_percent"
 _NO_MAX_VM_PU = 2.0  # what pandapower writes for a bus without a limit, beside a minimum of 0
@@ -116,6 +116,7 @@ class NetLimits:
             )
         self._grid, self._usual = grid, None if isinstance(grid, Tree) else node_power(net, grid)
         self._active = np.ones(grid.n_inputs, bool) if active is None else active
+        self._is_wide = has_flexible_rows(net)
         self._named: dict[int, Binding] = {}
         self._index = {table: net[table].index for table in ("bus", *RATED_TABLES)}
         supplied = np.where(grid.topology.node_of_bus >= 0, 1.0, np.nan)
@@ -256,7 +257,7 @@ class NetLimits:
         high = np.append(high, self.max_unbalance_percent) if grid.three_phase else high
         low = np.full(len(high), np.nan)
         low[: grid.n_phases * len(self.min_vm_pu)] = np.repeat(self.min_vm_pu, grid.n_phases)
-        return nodal_solvers(grid, self._usual, self._active, low, high)
+        return nodal_solvers(grid, self._usual, self._active, low, high, is_wide=self._is_wide)
 
     def binding(self, limit: int) -> Binding:
         """Name the limit that `find_margins` knows by the number `limit`."""

@@ -27,6 +27,7 @@ from pp_netsafe.messages.fleet_table import (
 from pp_netsafe.messages.flexible_table import (
     FLEXIBLE_TABLES,
     FlexibleTable,
+    has_flexible_rows,
     is_flexible,
     read_flexible,
 )

@@ -63,6 +63,11 @@ def is_flexible(net: pandapowerNet, table: str) -> Bools:
     return np.array([bool(str(cell).strip()) for cell in cells], bool)
 
 
+def has_flexible_rows(net: pandapowerNet) -> bool:
+    """Return whether any row has an aggregator, in service or not."""
+    return any(is_flexible(net, table).any() for table in FLEXIBLE_TABLES)
+
+
 def read_flexible(net: pandapowerNet) -> FlexibleTable:
     """Return the flexible rows in service, or raise with the row that cannot be one."""
     parts = []

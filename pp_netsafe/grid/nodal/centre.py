@@ -7,11 +7,12 @@ outputs and the power at which the slopes G are taken.
 
 import math
 
-from pp_netsafe.common.arrays import Complexes, Records
+from pp_netsafe.common.arrays import Complexes, Floats, Records
 from pp_netsafe.grid.nodal.factors import eliminate
 from pp_netsafe.grid.nodal.iteration import Flow
 from pp_netsafe.grid.nodal.ports import Slope, generator_slope, load_slope
 from pp_netsafe.grid.nodal.program import Program
+from pp_netsafe.grid.nodal.walk import Walk
 from pp_netsafe.simd.compiled import inlined, kernel
 from pp_netsafe.simd.lanes import Lanes, count, larger, load, total, where
 
@@ -20,51 +21,61 @@ _NEARLY_SETTLED_PU = 0.03  # the last step of an iteration that may still give t
 
 
 @inlined
-def _set_term(program: Program, at: int, values: Slope) -> None:
-    term, size = program.walk.terms[at], program.sizes.terms[at]
+def _set_term(walk: Walk, sizes: Walk, at: int, values: Slope) -> None:
+    term, size = walk.terms[at], sizes.terms[at]
     term.xx, term.xy, term.yx, term.yy = values
     size.xx, size.xy, size.yx, size.yy = abs(term.xx), abs(term.xy), abs(term.yx), abs(term.yy)
 
 
 @inlined
-def _set_slopes(program: Program) -> None:
-    ports, size = program.ports, len(program.ports)
-    for index in range(size):
-        port, at, power = (
-            ports[index],
-            program.centre[size + index],
-            program.centre[2 * size + index],
-        )
-        if port.vm > 0:
-            per_along = 1 / math.sqrt(port.vm * port.vm - at.real * at.real)
-            found = generator_slope(port, power.real, at.real, at.imag, per_along)
-        else:
-            found = load_slope(port, power.real, power.imag, at.real, at.imag, 1 / abs(at))
-        _set_term(program, program.slopes[index], found)
+def _slope(port: Records, at: complex, power: complex) -> Slope:
+    if port.vm > 0:
+        per_along = 1 / math.sqrt(port.vm * port.vm - at.real * at.real)
+        return generator_slope(port, power.real, at.real, at.imag, per_along)
+    return load_slope(port, power.real, power.imag, at.real, at.imag, 1 / abs(at))
+
+
+@inlined
+def _set_blends(blends: Records, values: Floats, walk: Walk, sizes: Walk) -> None:
+    xx = xy = yx = yy = 0.0
+    for index in range(len(blends)):
+        blend = blends[index]
+        if index == 0 or blend.term != blends[index - 1].term:
+            xx, xy, yx, yy = blend.start, 0.0, 0.0, blend.start
+        for k in range(2):
+            x = values[blend.position, k, 0] - blend.idle[k, 0]
+            y = values[blend.position, k, 1] - blend.idle[k, 1]
+            xx, xy = xx + blend.left[0, k] * x, xy + blend.left[0, k] * y
+            yx, yy = yx + blend.left[1, k] * x, yy + blend.left[1, k] * y
+        _set_term(walk, sizes, blend.term, (xx, xy, yx, yy))
 
 
 @kernel
-def _factorise(program: Program) -> None:
-    factors, reduced, first_place, stamps, entries = program.jacobian
-    values, terms = factors.values, program.walk.terms
-    _set_slopes(program)
+def factorise(program: Program, walk: Walk, sizes: Walk, at: Complexes, power: Complexes) -> None:
+    """Put into a `walk` and its `sizes` the Jacobian's factors, at these outputs and this power."""
+    factors, reduced, first_place, stamps, entries, blends = program.jacobian
+    values, terms = factors.values, walk.terms
+    for index in range(len(program.ports)):
+        slope = _slope(program.ports[index], at[index], power[index])
+        _set_term(walk, sizes, program.slopes[index], slope)
     for index in range(len(entries)):
-        at = entries[index, 0]
+        own = entries[index, 0]
         for part in range(4):
-            values[at, part >> 1, part & 1] = reduced[at, part >> 1, part & 1]
+            values[own, part >> 1, part & 1] = reduced[own, part >> 1, part & 1]
     for index in range(len(stamps)):
         stamp = stamps[index]
-        slope, left, right = terms[program.slopes[stamp.port]], stamp.left, stamp.right
+        term, left, right = terms[program.slopes[stamp.port]], stamp.left, stamp.right
         for column in range(2):
-            x = slope.xx * right[0, column] + slope.xy * right[1, column]
-            y = slope.yx * right[0, column] + slope.yy * right[1, column]
+            x = term.xx * right[0, column] + term.xy * right[1, column]
+            y = term.yx * right[0, column] + term.yy * right[1, column]
             for row in range(2):
                 values[stamp.position, row, column] -= left[row, 0] * x + left[row, 1] * y
     eliminate(factors, first_place, len(factors.fronts))
     for index in range(len(entries)):
-        at, own = entries[index, 1], values[entries[index, 0]]
-        if at >= 0:
-            _set_term(program, at, (own[0, 0], own[0, 1], own[1, 0], own[1, 1]))
+        if entries[index, 1] >= 0:
+            new = values[entries[index, 0]]
+            _set_term(walk, sizes, entries[index, 1], (new[0, 0], new[0, 1], new[1, 0], new[1, 1]))
+    _set_blends(blends, values, walk, sizes)
 
 
 @kernel
@@ -75,7 +86,8 @@ def move_centre(program: Program, centre: Complexes) -> bool:
         is_new |= index >= len(program.ports) and program.centre[index] != centre[index]
         program.centre[index] = centre[index]
     if is_new:
-        _factorise(program)
+        size = len(program.ports)
+        factorise(program, program.walk, program.sizes, centre[size:], centre[2 * size :])
     return is_new
 
 

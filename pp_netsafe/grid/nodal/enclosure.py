@@ -14,6 +14,7 @@ import numpy as np
 from pp_netsafe.common.arrays import Complexes, Records
 from pp_netsafe.grid.model import DIVERGENCE, MAX_SWEEPS, ROUGH, THOROUGH, MarginBuffers
 from pp_netsafe.grid.nodal.centre import find_centre, move_centre
+from pp_netsafe.grid.nodal.corners import find_box, move_corners, tighten
 from pp_netsafe.grid.nodal.iteration import (
     Flow,
     first_part,
@@ -55,7 +56,8 @@ class Work(NamedTuple):
     flow: Flow
     radii: Records  # of the walk's rows
     box: Records  # (ports,) ρ
-    spare: Records  # (ports,)
+    seen: Records  # the middles and the radii as a corner sees them, or room for the ports'
+    seen_radii: Records
 
 
 @kernel
@@ -176,8 +178,6 @@ def _noted(worst: Worst, margin: Lanes, number: Lanes) -> Worst:
 def _measure(solver: "NodalSolver", work: Work, fails: Lanes, effort: int) -> Worst:
     """Hold the limits against their worst values."""
     program, worst = solver.program, (filled(fails, 1), 0 * fails, 0 * fails)
-    second_part(program, program.walk, work.flow.rows)
-    second_part(program, program.sizes, work.radii)
     for index in range(len(solver.sources)):  # no command moves a source, so only a breach counts
         source, row = solver.sources[index], len(program.ports) + index
         shift, half = load(work.flow.rows[row].x), load(work.radii[row].x)
@@ -213,12 +213,19 @@ def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
         enough = _ROUGH_STEP if effort == ROUGH else _SHARP_STEP
         iterate(program, buffers.block, work.flow, _SCREEN_STEPS, enough)
     blur, step = program.depth * solver.rounding, load(work.flow.progress.step)
-    fails = _find_box(program, buffers, blur, effort)
-    margin, limit, violation = _measure(solver, work, fails, effort)
+    fails = margin = limit = violation = _find_box(program, buffers, blur, effort)
+    second_part(program, program.walk, work.flow.rows)
+    second_part(program, program.sizes, work.radii)
+    for turn in range(2 if len(solver.corners.ways) else 1):
+        if turn:
+            tighten(program, solver.corners, buffers, solver.rounding)
+        margin, limit, violation = _measure(solver, work, fails, effort)
+        if count((margin < 0) & (fails == 0)) == 0:
+            break
     is_proven, pull = fails == 0, filled(step, 0)
     if count(is_proven) < len(result.margin):  # rank those by how far the load pulls the voltages
         start_from(program, buffers.block, work.flow.rows, program.idle_centre)
-        most, in_all = take_step(program, buffers.block, work.flow.rows, work.spare)
+        most, in_all = take_step(program, buffers.block, work.flow.rows, work.seen)
         pull = smaller(most + 0 * in_all, 1e6)
     store(result.margin, where(is_proven, larger(margin, -1), -1 - pull))
     store(result.limit, where(is_proven, limit, DIVERGENCE))
@@ -230,11 +237,15 @@ def enclose(solver: "NodalSolver", buffers: MarginBuffers, effort: int) -> None:
 
 @kernel
 def mean_of_block(solver: "NodalSolver", buffers: MarginBuffers, centre: Complexes) -> None:
-    """Do `find_centre` for the block last solved."""
-    find_centre(solver.program, buffers.block, buffers.progress.flow, centre)
+    """Find the program's centre, and then the corners' box, from the block last solved."""
+    size = len(solver.program.centre)
+    find_centre(solver.program, buffers.block, buffers.progress.flow, centre[:size])
+    find_box(solver.program, buffers, centre, centre[size:])
 
 
 @kernel
 def centre_on(solver: "NodalSolver", centre: Complexes) -> bool:
-    """Do `move_centre`."""
-    return move_centre(solver.program, centre)
+    """Move both there. Return whether the program has new factors."""
+    size = len(solver.program.centre)
+    move_corners(solver.program, solver.corners, centre[size:])
+    return move_centre(solver.program, centre[:size])

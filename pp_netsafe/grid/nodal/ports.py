@@ -9,9 +9,10 @@ import numpy as np
 
 from pp_netsafe.common.arrays import Records
 from pp_netsafe.simd.compiled import inlined
-from pp_netsafe.simd.lanes import Lanes, load, magnitude, root, where
+from pp_netsafe.simd.lanes import Lanes, larger, load, magnitude, root, smaller, where
 
 Pair = tuple[Lanes, Lanes]
+Rectangle = tuple[Pair, Pair]  # the middle and the radius of each part
 Slope = tuple[Lanes, Lanes, Lanes, Lanes]  # of the inputs to the outputs: xx, xy, yx and yy
 # `scale` turns power into current, and `vm` is above 0 at a generator. `start` is a first guess at
 # the outputs, and `idle` their value with no load.
@@ -66,41 +67,76 @@ def load_slope(port: Records, p: Lanes, q: Lanes, x: Lanes, y: Lanes, per_vm: La
 @inlined
 def _per_power_range(
     current: float, impedance: float, at: Pair, by: Pair, per_vm: Lanes, bends: Pair
-) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the most that each part of g·y can be, and how far it can leave its tangent."""
+) -> tuple[Rectangle, Lanes]:
+    """Return the rectangle that g·y stays in, and how far it can leave its tangent."""
     g, xx, xy, yy = per_power(current, impedance, at[0], at[1], per_vm)
     rest = abs(1 - current - impedance) * bends[0] + abs(current) * bends[1]
-    most_x = magnitude(g * at[0]) + magnitude(xx) * by[0] + magnitude(xy) * by[1] + rest
-    most_y = magnitude(g * at[1]) + magnitude(xy) * by[0] + magnitude(yy) * by[1] + rest
-    return most_x, most_y, rest
+    by_x = magnitude(xx) * by[0] + magnitude(xy) * by[1] + rest
+    by_y = magnitude(xy) * by[0] + magnitude(yy) * by[1] + rest
+    return ((g * at[0], by_x), (g * at[1], by_y)), rest
+
+
+@inlined
+def _at_fixed_power(
+    port: Records, slope: Records, p: Lanes, q: Lanes, at: Pair, by: Pair
+) -> tuple[Pair, Rectangle, Rectangle]:
+    """Return how far w − G·y can move at one power, and the rectangles of g·y for p and for q.
+
+    Two things move it: a slope at this power and voltage that is not G, and the bend of the curve.
+    The result is NaN if the box reaches the voltage 0.
+    """
+    vm, square = root(at[0] * at[0] + at[1] * at[1]), by[0] * by[0] + by[1] * by[1]
+    per_vm, least = 1 / vm, vm - root(square)
+    per_least = where(least > 0, 1 / least, np.nan)
+    # The remainders of the Taylor series of y/|y|², and of y/|y|.
+    bends = square * per_vm * per_vm * per_least, square * per_least * per_least
+    of_p, p_rest = _per_power_range(port.zip[0], port.zip[1], at, by, per_vm, bends)
+    of_q, q_rest = of_p, p_rest
+    if _is_zip(port):
+        of_q, q_rest = _per_power_range(port.zip[2], port.zip[3], at, by, per_vm, bends)
+    rest = (magnitude(p) * p_rest + magnitude(q) * q_rest) * port.scale
+    xx, xy, yx, yy = load_slope(port, p, q, at[0], at[1], per_vm)
+    x = magnitude(xx - slope.xx) * by[0] + magnitude(xy - slope.xy) * by[1] + rest
+    y = magnitude(yx - slope.yx) * by[0] + magnitude(yy - slope.yy) * by[1] + rest
+    return (x, y), of_p, of_q
+
+
+@inlined
+def _most(part: Pair) -> Lanes:
+    return magnitude(part[0]) + part[1]
 
 
 @inlined
 def load_widths(
     port: Records, slope: Records, given: Records, half: Records, at: Pair, by: Pair
 ) -> Pair:
-    """Return how far w − G·y can move, with y within `by` of `at`, and the power in its range.
+    """Return how far w − G·y can move, with y within `by` of `at`, and the power in its range."""
+    (x, y), of_p, of_q = _at_fixed_power(port, slope, load(given.p), load(given.q), at, by)
+    half_p, half_q = load(half.p) * port.scale, load(half.q) * port.scale
+    x += half_p * _most(of_p[0]) + half_q * _most(of_q[1])
+    return x, y + half_p * _most(of_p[1]) + half_q * _most(of_q[0])
 
-    Three things move it: the power, a slope at this power and voltage that is not G, and the bend
-    of the curve. The result is NaN if the box reaches the voltage 0.
-    """
-    p, q, half_p, half_q = load(given.p), load(given.q), load(half.p), load(half.q)
-    vm, square = root(at[0] * at[0] + at[1] * at[1]), by[0] * by[0] + by[1] * by[1]
-    per_vm, least = 1 / vm, vm - root(square)
-    per_least = where(least > 0, 1 / least, np.nan)
-    # The remainders of the Taylor series of y/|y|², and of y/|y|.
-    bends = square * per_vm * per_vm * per_least, square * per_least * per_least
-    p_x, p_y, p_rest = _per_power_range(port.zip[0], port.zip[1], at, by, per_vm, bends)
-    q_x, q_y, q_rest = p_x, p_y, p_rest
-    if _is_zip(port):
-        q_x, q_y, q_rest = _per_power_range(port.zip[2], port.zip[3], at, by, per_vm, bends)
-    rest = magnitude(p) * p_rest + magnitude(q) * q_rest
-    xx, xy, yx, yy = load_slope(port, p, q, at[0], at[1], per_vm)
-    x = magnitude(xx - slope.xx) * by[0] + magnitude(xy - slope.xy) * by[1]
-    y = magnitude(yx - slope.yx) * by[0] + magnitude(yy - slope.yy) * by[1]
-    x += (half_p * p_x + half_q * q_y + rest) * port.scale
-    y += (half_p * p_y + half_q * q_x + rest) * port.scale
-    return x, y
+
+@inlined
+def _inwards(half: Lanes, part: Pair) -> Pair:
+    """Return the middle and the radius of a `part` of g·y times a power from 0 to twice `half`."""
+    low, high = smaller(part[0] - part[1], 0), larger(part[0] + part[1], 0)
+    return half * (low + high), half * (high - low)
+
+
+@inlined
+def corner_range(
+    port: Records, slope: Records, given: Records, half: Records, way: float, at: Pair, by: Pair
+) -> tuple[Pair, Pair]:
+    """Return the middle and the radii of w − G·(y − `at`), as seen from one end of the power."""
+    p, q = load(given.p) + load(half.p) * way, load(given.q) + load(half.q) * way
+    (x, y), of_p, of_q = _at_fixed_power(port, slope, p, q, at, by)
+    along, across = port_inputs(port, p, q, at[0], at[1])
+    half_p, half_q = load(half.p) * port.scale, load(half.q) * port.scale
+    p_x, p_y = _inwards(half_p, of_p[0]), _inwards(half_p, of_p[1])
+    q_x, q_y = _inwards(half_q, of_q[0]), _inwards(half_q, of_q[1])
+    middle = along - (p_x[0] + q_y[0]) * way, across - (p_y[0] - q_x[0]) * way
+    return middle, (x + p_x[1] + q_y[1], y + p_y[1] + q_x[1])
 
 
 @inlined

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pp_netsafe.common.arrays import Bools, Complexes, Floats, Ints, Records
-from pp_netsafe.grid.nodal.factors import Factors, by_pairs
+from pp_netsafe.grid.nodal.factors import Factors, by_pairs, eliminate
 from pp_netsafe.grid.nodal.reduction import Reduction, without_noise
 from pp_netsafe.grid.nodal.walk import Walk
 from pp_netsafe.simd.compiled import single_precision
@@ -20,6 +20,16 @@ from pp_netsafe.simd.compiled import single_precision
 # A port's slope G adds −left·G·right to the entry at `position`.
 STAMP = np.dtype(
     [("port", "i4"), ("position", "i4"), ("left", "f8", (2, 2)), ("right", "f8", (2, 2))]
+)
+# A `term` of a wide program's currents is `start`·I, plus left·(entry − idle) for each of its blends.
+BLEND = np.dtype(
+    [
+        ("term", "i4"),
+        ("position", "i4"),
+        ("start", "f8"),
+        ("left", "f8", (2, 2)),
+        ("idle", "f8", (2, 2)),
+    ]
 )
 
 
@@ -31,6 +41,7 @@ class Jacobian(NamedTuple):
     first_place: int  # of the core
     stamps: Records  # of STAMP
     entries: Ints  # (the core's entries, 2) each one's position in the factors, and its term or -1
+    blends: Records  # of BLEND, in the order of their terms
 
 
 class Program(NamedTuple):
@@ -47,21 +58,28 @@ class Program(NamedTuple):
     first_output: int  # the row at which the ports' outputs begin. They end the walk's first part.
     n_rows: int
     depth: int  # at least half the roundings between an input and any sum that it enters
+    physical: Ints  # the rows that hold voltages and currents, whatever the slopes G are
 
     @classmethod
-    def of(cls, core: Reduction, sums: sparse.csr_array) -> "Program":
-        """Return the program with no load, for results that are `sums` as in `Phasors`."""
+    def of(cls, core: Reduction, sums: sparse.csr_array, *, is_wide: bool = False) -> "Program":
+        """Return the program with no load, for results that are `sums` as in `Phasors`.
+
+        One that `is_wide` takes its currents from the Jacobian's factors too. That has more terms,
+        but does not lose that a port's current falls as its own voltage rises.
+        """
         ports, n_given, n_core = core.ports, core.given.shape[1] // 2, len(core.rank_of_pair)
         at = _Rows(*np.cumsum([n_given, len(ports), n_core, n_given, *[n_core] * 3]).tolist())
-        walk, entries, slopes, turn = _lay_out_walk(core, at, sums)
+        walk, entries, slopes, turn, blends = _lay_out_walk(core, at, sums, is_wide)
+        physical = np.append(turn[at.outputs : at.gathered], turn[at.voltages : at.stop])
         no_slope = ports["start"] * (ports["vm"] == 0)  # with no power, G is 0 at these outputs
         centre = np.concatenate([ports["start"], no_slope, np.zeros(len(ports))])
         return cls(
             ports, slopes, walk, walk.sizes(),
-            Jacobian(core.factors, core.reduced, core.first_place, _stamps(core), entries),
+            Jacobian(core.factors, core.reduced, core.first_place, _stamps(core), entries, blends),
             centre, centre, np.arange(core.n_inputs - n_given + len(ports), core.n_inputs),
             int(turn[at.outputs]) if len(ports) else n_given, int(turn[at.stop]),
             _depth(core, np.append(np.diff(walk.first).astype(int), 0)[turn], at),
+            np.sort(physical[physical >= 0]).astype(np.uint32),
         )  # fmt: skip
 
     def copy(self, *, is_single: bool = False) -> "Program":
@@ -91,17 +109,17 @@ class _Rows(NamedTuple):
 
 
 def _lay_out_walk(
-    core: Reduction, at: _Rows, sums: sparse.csr_array
-) -> tuple[Walk, Ints, Ints, Ints]:
-    """Return the walk, `Jacobian.entries`, `Program.slopes`, and each row's turn."""
+    core: Reduction, at: _Rows, sums: sparse.csr_array, is_wide: bool
+) -> tuple[Walk, Ints, Ints, Ints, Records]:
+    """Return the walk, `Jacobian.entries`, `Program.slopes`, each row's turn, and the blends."""
     parts = [
         (at.gathered, 0, core.given),
         (at.outputs, at.voltages, core.outputs),
         (at.currents, 0, sparse.eye_array(core.given.shape[1])),
-        (at.flows, at.currents, core.given),
-        (at.flows, at.flows, core.lower),
         (at.stop, at.voltages, sums),
     ]
+    if not is_wide:
+        parts += [(at.flows, at.currents, core.given), (at.flows, at.flows, core.lower)]
     if sums.nnz and sums.indices.max() >= 2 * (at.components - at.voltages):
         turn = core.from_sequences()
         parts.append((at.components, at.flows, without_noise(turn.T @ core.diagonal)))
@@ -114,6 +132,11 @@ def _lay_out_walk(
     side, port = pattern.side[entry], np.arange(at.gathered - at.outputs)
     row = pattern.row[entry] - first + np.where(side < 0, at.gathered, at.voltages)
     source = pattern.column[entry] - first + np.where(side > 0, at.voltages, at.gathered)
+    upper = np.flatnonzero((side >= 0) & is_wide)
+    start = 1.0 * (pattern.row == pattern.column)[entry[upper]]
+    terms.append(
+        (row[upper] - at.voltages + at.flows, source[upper], start[:, None, None] * np.eye(2))
+    )
     terms.append((row, source, core.factors.values[entry]))
     terms.append((at.currents + port, at.outputs + port, np.zeros((len(port), 2, 2))))
     row, source, values = map(np.concatenate, zip(*terms, strict=True))
@@ -122,8 +145,43 @@ def _lay_out_walk(
     row, n_sums = turn[row], int(turn.max())
     position = np.full(len(row), -1)
     walk, position[is_kept] = Walk.of(row[is_kept], turn[source[is_kept]], values[is_kept], n_sums)
-    of_entries, of_slopes = np.split(position[len(row) - len(entry) - len(port) :], [len(entry)])
-    return walk, np.column_stack([entry, of_entries]), of_slopes.astype(np.uint32), turn
+    _, of_flows, of_entries, of_slopes = np.split(
+        position, len(row) - np.cumsum([len(port), len(entry), len(upper)])[::-1]
+    )
+    blends = _blends(core, entry[upper], of_flows)
+    return walk, np.column_stack([entry, of_entries]), of_slopes.astype(np.uint32), turn, blends
+
+
+def _blends(core: Reduction, entry: Ints, term: Ints) -> Records:
+    """Return how the currents z = D₀⁻¹·(x − U₀·x) follow the Jacobian's D and U, entry by entry."""
+    pattern, idle = core.pattern, core.factors.values
+    entry, term = entry[term >= 0], term[term >= 0]
+    if not len(entry):
+        return np.zeros(0, BLEND)
+    pivots = core.factors._replace(values=idle * (pattern.side == 0)[:, None, None])
+    eliminate(pivots, core.first_place, len(pattern.fronts))
+    place = pattern.rank_of_pair[pattern.row[entry]]
+    one = np.repeat(np.arange(len(entry)), pattern.fronts["own"][place])
+    pair = (
+        np.searchsorted(pattern.rank_of_pair, place)[one]
+        + np.arange(len(one))
+        - np.searchsorted(one, one)
+    )
+    blends, row, column = (
+        np.zeros(len(one), BLEND),
+        pattern.row[entry[one]],
+        pattern.column[entry[one]],
+    )
+    blends["term"], blends["start"], blends["position"] = (
+        term[one],
+        row == column,
+        pattern.find(pair, column),
+    )
+    blends["left"], blends["idle"] = (
+        pivots.values[pattern.find(row, pair)],
+        idle[blends["position"]],
+    )
+    return blends
 
 
 def _turns(row: Ints, source: Ints, at: _Rows, n_sums: int) -> Ints:

@@ -91,21 +91,29 @@ class Corners:
 
     def cuts(self, widths: Floats, margins: Floats, n_deviations: float) -> Cuts:
         """Return the limits that may bind, linearised at the corners that have these `margins`."""
-        rows, worst = self._sites.flexible, margins.argmin(axis=0)
-        room = self._floor.min(axis=0) - n_deviations * self.deviation
-        used = self._floor.min(axis=0) - margins.min(axis=0)
-        share = used / np.maximum(room, 1e-9)
-        share[self._kept] += _LEAST_USE  # or a limit that has done its work would be forgotten
-        limit = np.flatnonzero((share > _LEAST_USE) & (used > 1e-9))
-        limit = limit[np.argsort(-share[limit])[: _MOST_SLOPES // len(self._first_link)]]
-        self._kept = limit = limit[np.argsort(worst[limit], kind="stable")]
+        rows, every, worst = (
+            self._sites.flexible,
+            np.arange(margins.shape[1]),
+            margins.argmin(axis=0),
+        )
+        # A current may bind both ways, so the opposite corner gets a cut too.
+        limit, worst = np.tile(every, 2), np.append(worst, len(margins) - 1 - worst)
+        floor = self._floor.min(axis=0)[limit]
+        used = floor - margins[worst, limit]
+        share = used / np.maximum(floor - n_deviations * self.deviation[limit], 1e-9)
+        # A limit that has done its work, and is now far from binding, must not be forgotten.
+        share += _LEAST_USE * np.isin(limit, self._kept) * (share > 0.1 * _LEAST_USE)
+        chosen = np.flatnonzero((share > _LEAST_USE) & (used > 1e-9))
+        chosen = chosen[np.argsort(-share[chosen])[: _MOST_SLOPES // len(self._first_link)]]
+        chosen = chosen[np.argsort(worst[chosen], kind="stable")]
+        self._kept, limit, worst = limit[chosen], limit[chosen], worst[chosen]
 
         inputs, link = self._inputs(widths), self._first_link
         ends = rows.by_link(self._least + widths * [-1, 1])[link]
         least = rows.by_link(self._least)[link]
-        cost, room = np.zeros((len(limit), len(rows), 2), "f4"), margins[worst[limit], limit]
-        for corner in np.unique(worst[limit]).tolist():
-            own = slice(*np.searchsorted(worst[limit], [corner, corner + 1]))
+        cost, room = np.zeros((len(limit), len(rows), 2), "f4"), margins[worst, limit]
+        for corner in np.unique(worst).tolist():
+            own = slice(*np.searchsorted(worst, [corner, corner + 1]))
             slope = self._slopes(corner, inputs[corner], limit[own], margins[corner])
             at = np.where(self._way[corner, link] < 0, ends[:, 0], ends[:, 1])
             below, above = slope.clip(min=0), (-slope).clip(min=0)
