@@ -21,7 +21,8 @@ _NEARLY_SETTLED_PU = 0.03  # the last step of an iteration that may still give t
 
 
 @inlined
-def _set_term(walk: Walk, sizes: Walk, at: int, values: Slope) -> None:
+def set_term(walk: Walk, sizes: Walk, at: int, values: Slope) -> None:
+    """Set one term of a walk, and its size."""
     term, size = walk.terms[at], sizes.terms[at]
     term.xx, term.xy, term.yx, term.yy = values
     size.xx, size.xy, size.yx, size.yy = abs(term.xx), abs(term.xy), abs(term.yx), abs(term.yy)
@@ -47,7 +48,7 @@ def _set_blends(blends: Records, values: Floats, walk: Walk, sizes: Walk) -> Non
             y = values[blend.position, k, 1] - blend.idle[k, 1]
             xx, xy = xx + blend.left[0, k] * x, xy + blend.left[0, k] * y
             yx, yy = yx + blend.left[1, k] * x, yy + blend.left[1, k] * y
-        _set_term(walk, sizes, blend.term, (xx, xy, yx, yy))
+        set_term(walk, sizes, blend.term, (xx, xy, yx, yy))
 
 
 @kernel
@@ -57,7 +58,7 @@ def factorise(program: Program, walk: Walk, sizes: Walk, at: Complexes, power: C
     values, terms = factors.values, walk.terms
     for index in range(len(program.ports)):
         slope = _slope(program.ports[index], at[index], power[index])
-        _set_term(walk, sizes, program.slopes[index], slope)
+        set_term(walk, sizes, program.slopes[index], slope)
     for index in range(len(entries)):
         own = entries[index, 0]
         for part in range(4):
@@ -74,7 +75,7 @@ def factorise(program: Program, walk: Walk, sizes: Walk, at: Complexes, power: C
     for index in range(len(entries)):
         if entries[index, 1] >= 0:
             new = values[entries[index, 0]]
-            _set_term(walk, sizes, entries[index, 1], (new[0, 0], new[0, 1], new[1, 0], new[1, 1]))
+            set_term(walk, sizes, entries[index, 1], (new[0, 0], new[0, 1], new[1, 0], new[1, 1]))
     _set_blends(blends, values, walk, sizes)
 
 

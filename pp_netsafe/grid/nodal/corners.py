@@ -4,6 +4,10 @@ From the middle of a box, the product of a change in power and the change in vol
 at its worst, although at a limit's worst corner it often helps. Seen from that corner, with the
 Jacobian there, the power can only move inwards, and the product costs that limit nothing. Each
 corner's walk encloses the same solution, so the rectangles are cut down to what all of them share.
+
+A port's current also turns with its voltage, by an angle of either sign, and through a reactance one
+of the two signs would count as harm. So the currents' first axis *leans* further than that angle.
+On three phases the harmful sign differs between the phases, and nothing leans.
 """
 
 import itertools
@@ -13,7 +17,7 @@ import numpy as np
 
 from pp_netsafe.common.arrays import Complexes, Floats, Records
 from pp_netsafe.grid.model import MarginBuffers
-from pp_netsafe.grid.nodal.centre import factorise
+from pp_netsafe.grid.nodal.centre import factorise, set_term
 from pp_netsafe.grid.nodal.iteration import first_part, second_part
 from pp_netsafe.grid.nodal.network import Network
 from pp_netsafe.grid.nodal.ports import Pair, corner_range, generator_widths, port_inputs
@@ -25,14 +29,16 @@ from pp_netsafe.simd.lanes import Lanes, larger, load, magnitude, smaller, total
 _STALE = (
     0.05  # of the half-widths, by which the box may move before its corners are factorised again
 )
+_LEAN = 0.06  # in radians. Within its limits, an LV feeder's voltages turn by less.
 
 
 class Corners(NamedTuple):
     """The corners at which all ports of a phase are at one end. A narrow proof has none."""
 
     ways: Floats  # (corners, ports) -1 at the least load, and 1 at the most
-    terms: Records  # (corners, terms) of the walk, and of its sizes
+    terms: Records  # (corners + 1, terms) of the walk. The last has the factors before they lean.
     sizes: Records
+    lean: Floats  # by sum: how far its first axis leans towards its second
     box: Complexes  # (3 · ports,) the outputs, power and half-widths that those are for
     power: Complexes  # (ports,) room for that at one corner
 
@@ -45,9 +51,18 @@ class Corners(NamedTuple):
         ends = np.array(list(itertools.product((-1.0, 1.0), repeat=network.n_phases)))
         ways = np.ascontiguousarray(ends[: len(ends) * is_wide, phase[program.ports["input"]]])
         size = len(program.ports) * is_wide
-        terms, sizes = (np.tile(one.terms, (len(ways), 1)) for one in (program.walk, program.sizes))
-        at = program.idle_centre[size : 2 * size]
-        return cls(ways, terms, sizes, np.append(at, np.zeros(2 * size)), np.zeros(size, complex))
+        terms, sizes = (np.tile(one.terms, ((len(ways) + 1) * is_wide, 1)) for one in (program.walk, program.sizes))
+        lean, n_ports = np.zeros(len(program.walk.first)), len(program.ports)
+        lean[: program.n_rows] = _LEAN * (network.n_phases == 1)
+        lean[n_ports : n_ports + len(program.source_inputs)] = lean[program.physical] = 0
+        lean[np.searchsorted(program.walk.first, program.slopes, "right") - 1] = 0
+        lean[:n_ports] *= program.ports["vm"] == 0
+        return cls(ways, terms, sizes, lean, np.full(3 * size, np.nan + 0j), np.zeros(size, complex))
+
+    def idle_box(self, program: Program) -> Complexes:
+        """Return the box with no load."""
+        size = len(self.power)
+        return np.append(program.idle_centre[size : 2 * size], np.zeros(2 * size))
 
 
 @kernel
@@ -66,6 +81,17 @@ def find_box(program: Program, buffers: MarginBuffers, centre: Complexes, box: C
                 box[index], box[size + index], box[2 * size + index] = centre[index], power, width
 
 
+@inlined
+def _leaning(upright: Walk, lean: Floats, walk: Walk, sizes: Walk) -> None:
+    """Write a walk again for rows that hold x and y − lean·x."""
+    for number in range(len(upright.first) - 1):
+        for at in range(upright.first[number], upright.first[number + 1]):
+            term = upright.terms[at]
+            xx, yx = term.xx + term.xy * lean[term.source], term.yx + term.yy * lean[term.source]
+            values = xx, term.xy + 0 * xx, yx - lean[number] * xx, term.yy - lean[number] * term.xy
+            set_term(walk, sizes, at, values)
+
+
 @kernel
 def move_corners(program: Program, corners: Corners, box: Complexes) -> None:
     """Factorise the Jacobian at each corner of a `box`, if that is a new one."""
@@ -77,8 +103,10 @@ def move_corners(program: Program, corners: Corners, box: Complexes) -> None:
         for index in range(size):
             way = corners.ways[corner, index] * (program.ports[index].vm == 0)
             corners.power[index] = box[size + index] + way * box[2 * size + index]
-        walk = Walk(program.walk.first, corners.terms[corner])
-        factorise(program, walk, Walk(walk.first, corners.sizes[corner]), box, corners.power)
+        upright = Walk(program.walk.first, corners.terms[-1])
+        factorise(program, upright, Walk(upright.first, corners.sizes[-1]), box, corners.power)
+        walk = Walk(upright.first, corners.terms[corner])
+        _leaning(upright, corners.lean, walk, Walk(walk.first, corners.sizes[corner]))
 
 
 @inlined
@@ -90,7 +118,7 @@ def _shared(middle: Lanes, radius: Lanes, other: Lanes, by: Lanes, rounding: flo
 
 @kernel
 def _set_inputs(
-    program: Program, walk: Walk, sizes: Walk, ways: Floats, buffers: MarginBuffers, blur: float
+    program: Program, walk: Walk, sizes: Walk, ways: Floats, lean: Floats, buffers: MarginBuffers, blur: float
 ) -> None:
     """Set each port's w − G·y as seen from one corner, over the rectangle of its outputs."""
     ports, work = program.ports, buffers.progress
@@ -105,14 +133,14 @@ def _set_inputs(
             radii = generator_widths(port, slope, load(given.p), load(half.p), at, by)
             size = magnitude(middle[0]) + magnitude(at[0] * at[1]), magnitude(middle[1])
         else:
-            middle, radii = corner_range(port, slope, given, half, ways[index], at, by)
+            middle, radii = corner_range(port, slope, given, half, ways[index], lean[index], at, by)
             both = magnitude(middle[0]) + magnitude(middle[1]) + radii[0] + radii[1]
             size = both, both
-        along = middle[0] - slope.xx * x - slope.xy * y
-        put(work.seen[index], along, middle[1] - slope.yx * x - slope.yy * y)
+        along, across = slope.xx * x + slope.xy * y, slope.yx * x + slope.yy * y
+        put(work.seen[index], middle[0] - along, middle[1] - across + along * lean[index])
         of_x = size[0] + radii[0] + steep.xx * magnitude(x) + steep.xy * magnitude(y)
         of_y = size[1] + radii[1] + steep.yx * magnitude(x) + steep.yy * magnitude(y)
-        put(work.seen_radii[index], radii[0] + of_x * blur, radii[1] + of_y * blur)
+        put(work.seen_radii[index], radii[0] + of_x * blur, radii[1] + (of_y + of_x * lean[index]) * blur)
     for row in range(len(ports), len(ports) + len(program.source_inputs)):
         put(work.seen[row], load(work.flow.rows[row].x), 0.0)
         put(work.seen_radii[row], load(work.radii[row].x), 0.0)
@@ -125,7 +153,7 @@ def tighten(program: Program, corners: Corners, buffers: MarginBuffers, rounding
     for corner in range(len(corners.ways)):
         walk = Walk(program.walk.first, corners.terms[corner])
         sizes = Walk(program.walk.first, corners.sizes[corner])
-        _set_inputs(program, walk, sizes, corners.ways[corner], buffers, program.depth * rounding)
+        _set_inputs(program, walk, sizes, corners.ways[corner], corners.lean, buffers, program.depth * rounding)
         first_part(program, walk, work.seen)
         second_part(program, walk, work.seen)
         first_part(program, sizes, work.seen_radii)

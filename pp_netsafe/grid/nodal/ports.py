@@ -126,17 +126,21 @@ def _inwards(half: Lanes, part: Pair) -> Pair:
 
 @inlined
 def corner_range(
-    port: Records, slope: Records, given: Records, half: Records, way: float, at: Pair, by: Pair
-) -> tuple[Pair, Pair]:
-    """Return the middle and the radii of w − G·(y − `at`), as seen from one end of the power."""
+    port: Records, slope: Records, given: Records, half: Records, way: float, lean: float,
+    at: Pair, by: Pair,
+) -> tuple[Pair, Pair]:  # fmt: skip
+    """Return the middle and the radii of w − G·(y − `at`), as seen from one end of the power.
+
+    The second part of each is less `lean` times the first.
+    """
     p, q = load(given.p) + load(half.p) * way, load(given.q) + load(half.q) * way
-    (x, y), of_p, of_q = _at_fixed_power(port, slope, p, q, at, by)
+    (x, y), (px, py), (qx, qy) = _at_fixed_power(port, slope, p, q, at, by)
     along, across = port_inputs(port, p, q, at[0], at[1])
     half_p, half_q = load(half.p) * port.scale, load(half.q) * port.scale
-    p_x, p_y = _inwards(half_p, of_p[0]), _inwards(half_p, of_p[1])
-    q_x, q_y = _inwards(half_q, of_q[0]), _inwards(half_q, of_q[1])
-    middle = along - (p_x[0] + q_y[0]) * way, across - (p_y[0] - q_x[0]) * way
-    return middle, (x + p_x[1] + q_y[1], y + p_y[1] + q_x[1])
+    p_x, p_y = _inwards(half_p, px), _inwards(half_p, (py[0] - px[0] * lean, py[1] + px[1] * lean))
+    q_x, q_y = _inwards(half_q, (qx[0] + qy[0] * lean, qx[1] + qy[1] * lean)), _inwards(half_q, qy)
+    middle = along - (p_x[0] + q_y[0]) * way, across - along * lean - (p_y[0] - q_x[0]) * way
+    return middle, (x + p_x[1] + q_y[1], y + x * lean + p_y[1] + q_x[1])
 
 
 @inlined

@@ -71,7 +71,7 @@ def nodal_solvers(
         own, limits = program.copy(is_single=is_single), [checks, groups, sources]
         limits = [one.astype(single_precision(one.dtype)) if is_single else one for one in limits]
         corners = Corners.of(network, own, is_wide=is_wide)
-        idle = np.append(own.idle_centre, corners.box)
+        idle = np.append(own.idle_centre, corners.idle_box(own))
         return NodalSolver._make([own, corners, idle, *limits, rounding])
 
     return solver(2.0**-23, is_single=True), solver(2.0**-46, is_single=False)

@@ -31,9 +31,10 @@ def results(network, inputs):
     return np.array([result_columns(network).at(voltage) for voltage in voltages])
 
 
-def margins(network, middle, half, low, high, effort):
+def margins(network, middle, half, low, high, effort, is_wide=False):
     """Return the proof's margin for one box, about its own centre."""
-    solver = nodal_solvers(network, middle, middle != 0, low, high)[effort == THOROUGH]
+    solver = nodal_solvers(network, middle, middle != 0, low, high, is_wide=is_wide)
+    solver = solver[effort == THOROUGH]
     buffers, centre, size = solver.new_buffers(), solver.idle_voltage.copy(), len(middle)
     for rows, power in ((buffers.block, middle), (buffers.spread, half)):
         rows["p"][:size], rows["q"][:size] = power.real[:, None], power.imag[:, None]
@@ -65,7 +66,7 @@ def test_a_limit_that_a_point_of_the_box_breaks_is_never_proven(make, seed):
     net, rng = make(seed), np.random.default_rng(seed)
     network = grid_of(net, make is unbalanced_net)
     middle = node_power(net, network)
-    half = rng.choice([0, 0.05, 0.6]) * (abs(middle.real) + 1j * abs(middle.imag))
+    half = rng.choice([0, 0.05, 0.6, 2]) * (abs(middle.real) + 1j * abs(middle.imag))
     values = results(network, middle[None])[0]
     column = rng.choice(np.flatnonzero(np.isfinite(values) & (values > 1e-3)))
     inside = rng.uniform(-1, 1, (2, 4, len(middle)))
@@ -83,7 +84,8 @@ def test_a_limit_that_a_point_of_the_box_breaks_is_never_proven(make, seed):
     else:
         high[column] = seen.max() * (1 - 1e-7)
     for effort in (ROUGH, SHARP, THOROUGH):
-        assert margins(network, middle, half, low, high, effort) < 0
+        for is_wide in (False, True):
+            assert margins(network, middle, half, low, high, effort, is_wide) < 0
 
 
 @settings(max_examples=10)
