@@ -1,6 +1,6 @@
 """How tight and how fast the envelopes are, on one thread: python benchmarks/envelope_proof.py.
 
-The parts are tightness, speed and area. Devices and load are synthetic.
+The parts are tightness, speed, area and random_nets. Devices and load are synthetic.
 """
 
 import copy
@@ -8,11 +8,14 @@ import sys
 import time
 import warnings
 from functools import partial
+from itertools import product
+from pathlib import Path
 
 import numba
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 from peers import machine, race
 from three_phases import peak_mb
 from workloads import AREA, say, simbench_net
@@ -96,8 +99,16 @@ def share_of_exact(net, loads, limits, envelopes, size=600):
 
 def tightness():
     cases = {
-        f"`{code}`, chargers{' and batteries' * export}": (low_voltage(code, with_export=export), 93)
-        for code in ("1-LV-rural2--0-sw", "1-LV-rural3--0-sw", "1-LV-semiurb4--0-sw", "1-LV-urban6--0-sw")
+        f"`{code}`, chargers{' and batteries' * export}": (
+            low_voltage(code, with_export=export),
+            93,
+        )
+        for code in (
+            "1-LV-rural2--0-sw",
+            "1-LV-rural3--0-sw",
+            "1-LV-semiurb4--0-sw",
+            "1-LV-urban6--0-sw",
+        )
         for export in (False, True)
     }
     cases["the European feeder, chargers and PV"] = european(), 85
@@ -138,9 +149,25 @@ def area(n_intervals=4):
     say(f"a day on {len(net.bus):,} buses with 2,000 devices", figure, "≤ 15 minutes, 1 GB")
 
 
+def random_nets(n_nets=60, first=1000):
+    """Look for false envelopes, with the tests' own judge."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from random_envelope_cases import BalancedCase, PhaseCase
+
+    for kind, is_live in product((BalancedCase, PhaseCase), (False, True)):
+        seeds = range(first, first + n_nets)
+        table = pd.DataFrame([kind(seed, is_live=is_live).findings() for seed in seeds], seeds)
+        certified = table.highest[table.status != "infeasible"]
+        print(
+            f"{kind.__name__}, {'live' if is_live else 'schedule'}: {len(certified)} of {n_nets} "
+            f"certified, highest true risk {certified.max():.4f}, "
+            f"false: {list(certified.index[certified > EPSILON])}", flush=True,
+        )  # fmt: skip
+
+
 if __name__ == "__main__":
     numba.set_num_threads(1)
     warnings.simplefilter("ignore")
     print(machine())
-    for part in sys.argv[1:] or ("area", "speed", "tightness"):
+    for part in sys.argv[1:] or ("area", "speed", "tightness", "random_nets"):
         globals()[part]()

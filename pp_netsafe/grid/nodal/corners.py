@@ -51,13 +51,18 @@ class Corners(NamedTuple):
         ends = np.array(list(itertools.product((-1.0, 1.0), repeat=network.n_phases)))
         ways = np.ascontiguousarray(ends[: len(ends) * is_wide, phase[program.ports["input"]]])
         size = len(program.ports) * is_wide
-        terms, sizes = (np.tile(one.terms, ((len(ways) + 1) * is_wide, 1)) for one in (program.walk, program.sizes))
+        terms, sizes = (
+            np.tile(one.terms, ((len(ways) + 1) * is_wide, 1))
+            for one in (program.walk, program.sizes)
+        )
         lean, n_ports = np.zeros(len(program.walk.first)), len(program.ports)
         lean[: program.n_rows] = _LEAN * (network.n_phases == 1)
         lean[n_ports : n_ports + len(program.source_inputs)] = lean[program.physical] = 0
         lean[np.searchsorted(program.walk.first, program.slopes, "right") - 1] = 0
         lean[:n_ports] *= program.ports["vm"] == 0
-        return cls(ways, terms, sizes, lean, np.full(3 * size, np.nan + 0j), np.zeros(size, complex))
+        return cls(
+            ways, terms, sizes, lean, np.full(3 * size, np.nan + 0j), np.zeros(size, complex)
+        )
 
     def idle_box(self, program: Program) -> Complexes:
         """Return the box with no load."""
@@ -118,7 +123,13 @@ def _shared(middle: Lanes, radius: Lanes, other: Lanes, by: Lanes, rounding: flo
 
 @kernel
 def _set_inputs(
-    program: Program, walk: Walk, sizes: Walk, ways: Floats, lean: Floats, buffers: MarginBuffers, blur: float
+    program: Program,
+    walk: Walk,
+    sizes: Walk,
+    ways: Floats,
+    lean: Floats,
+    buffers: MarginBuffers,
+    blur: float,
 ) -> None:
     """Set each port's w − G·y as seen from one corner, over the rectangle of its outputs."""
     ports, work = program.ports, buffers.progress
@@ -140,7 +151,11 @@ def _set_inputs(
         put(work.seen[index], middle[0] - along, middle[1] - across + along * lean[index])
         of_x = size[0] + radii[0] + steep.xx * magnitude(x) + steep.xy * magnitude(y)
         of_y = size[1] + radii[1] + steep.yx * magnitude(x) + steep.yy * magnitude(y)
-        put(work.seen_radii[index], radii[0] + of_x * blur, radii[1] + (of_y + of_x * lean[index]) * blur)
+        put(
+            work.seen_radii[index],
+            radii[0] + of_x * blur,
+            radii[1] + (of_y + of_x * lean[index]) * blur,
+        )
     for row in range(len(ports), len(ports) + len(program.source_inputs)):
         put(work.seen[row], load(work.flow.rows[row].x), 0.0)
         put(work.seen_radii[row], load(work.radii[row].x), 0.0)
@@ -153,7 +168,15 @@ def tighten(program: Program, corners: Corners, buffers: MarginBuffers, rounding
     for corner in range(len(corners.ways)):
         walk = Walk(program.walk.first, corners.terms[corner])
         sizes = Walk(program.walk.first, corners.sizes[corner])
-        _set_inputs(program, walk, sizes, corners.ways[corner], corners.lean, buffers, program.depth * rounding)
+        _set_inputs(
+            program,
+            walk,
+            sizes,
+            corners.ways[corner],
+            corners.lean,
+            buffers,
+            program.depth * rounding,
+        )
         first_part(program, walk, work.seen)
         second_part(program, walk, work.seen)
         first_part(program, sizes, work.seen_radii)

@@ -10,10 +10,8 @@ from pp_netsafe.loads import Sites
 from pp_netsafe.utility.sharing.cuts import Corners, Pilot
 from pp_netsafe.utility.sharing.fairness import share_out, touching
 
-_MOST_ROUNDS, _SETTLED = (
-    4,
-    0.03,
-)  # a round that moves the widths by less than this share is the last
+_MOST_ROUNDS = 4
+_SETTLED = 0.03  # a round that moves the widths by less than this share is the last
 _TIGHT = 0.9  # the share of its room from which a limit counts as binding
 _AIM = 0.75  # of ε, which is about what the certificate leaves of it
 
@@ -49,10 +47,14 @@ def find_shape(
         near = np.flatnonzero(used > 0.5)
         nearest = np.where(touching(use[near], cap), used[near, None], np.float32(0))
         busiest = nearest.max(axis=0, initial=0.5)
-        found.widths.ravel()[is_open] = shared / np.where(shared < cap, 1, busiest.clip(max=1))
+        shape = shared / np.where(shared < cap, 1, busiest.clip(max=1))
         if len(near):
-            limit = cuts.limit[near[nearest.argmax(axis=0)]]
-            found.limit.ravel()[is_open] = np.where(busiest > 0.5, limit, -1)
+            own, level = nearest.argmax(axis=0), np.zeros(len(near))
+            found.limit.ravel()[is_open] = np.where(busiest > 0.5, cuts.limit[near[own]], -1)
+            # A small request stays whole until the larger ones at its limit have shrunk to it.
+            np.maximum.at(level, own[shared < cap], shared[shared < cap])
+            shape = np.where(shared < cap, shape, np.maximum(shape, level[own]))
+        found.widths.ravel()[is_open] = shape
 
         # Limits that fail apart from each other share the risk, so each must keep further off.
         aimed, is_tight = n_deviations, (used > _TIGHT) & (deviation > 0)
