@@ -2,7 +2,7 @@
 
 `program` declares the commands, with the shared `options`. Each other file does the work of one
 command, and is imported only when that is run. `iso_times` serves `bound`, and `runs` serves
-the commands that simulate. It offers `main`.
+the commands that may run on a cluster. It offers `main`.
 """
 
 from pp_netsafe.cli.program import main

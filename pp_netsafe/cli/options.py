@@ -106,8 +106,9 @@ three_phase = option(
     "--three-phase/--balanced",
     default=None,
     help="Keep the limits on each phase, or take the net as balanced.  [default: three phases if "
-    "a fleet is on one phase]",
+    "a fleet or a device is on one phase]",
 )
+bus_by = option("--bus-by", type=one_of("index", "name"), help="What the device list's buses are.")
 fleets = _together(
     number("--share", help="The fleets' mean power, as a share of the load.  [default: 0.25]"),
     option(
@@ -122,7 +123,7 @@ fleets = _together(
     option("--min-on-s", default=0.0, help="Lockout: the least time that a device stays on."),
     option("--min-off-s", default=0.0, help="Lockout: the least time that a device stays off."),
     option("--devices", metavar="FILE", help="A device list to make the fleets from."),
-    option("--bus-by", type=one_of("index", "name"), help="What the device list's buses are."),
+    bus_by,
 )
 ambient = option("--ambient", metavar="FILE", help="Outdoor temperatures over time.")
 meter_file = _together(
@@ -218,8 +219,8 @@ any_file = _together(
     _per_file(
         "--encoding",
         help="A text file's encoding. These five options hold for every "
-        "file, or for one as in history=NAME, with signal, history, replay, sensors, devices "
-        "or ambient.",
+        "file, or for one as in history=NAME, with signal, history, replay, sensors, devices, "
+        "requests or ambient.",
     ),
 )
 
@@ -232,6 +233,7 @@ _READERS = {
     "replay": _METERS,
     "sensors": ("sheet", "decimal", "encoding"),
     "devices": ("sheet", "decimal", "encoding"),
+    "requests": ("sheet", "decimal", "date_order", "encoding"),
     "ambient": (*_SERIES, "day"),
 }
 
@@ -246,6 +248,6 @@ def take_reading(values: dict[str, Any]) -> dict[str, dict[str, Any]]:
             for file, names in _READERS.items():
                 if name in names and (only == file or only not in _READERS or not own):
                     reading.setdefault(file, {})[name] = own if only == file and own else value
-    # These options are in a run's fingerprint, which in format 1 knew nothing of the two files.
-    unused = [file for file in ("replay", "sensors") if not values.get(file)]
+    # These options are in a run's fingerprint, which in format 1 knew nothing of these files.
+    unused = [file for file in ("replay", "sensors", "requests") if not values.get(file)]
     return {file: own for file, own in reading.items() if file not in unused}

@@ -72,10 +72,15 @@ def _take(kind: type[Options], values: dict[str, Any], **more: Any) -> Options:
     return kind(**{name: values[name] for name in names if name in values} | more)
 
 
+def _given(ctx: click.Context, values: dict[str, Any]) -> list[str]:
+    """Return the names of the options that the user set."""
+    return [name for name in values if ctx.get_parameter_source(name) != ParameterSource.DEFAULT]
+
+
 @click.group(cls=_Program, context_settings=_HELP)
 @click.version_option(__version__, prog_name="pp-netsafe")
 def main() -> None:
-    """Keep a feeder within its limits while its air conditioners and heaters sell regulation.
+    """Keep a feeder within its limits while aggregators control its flexible devices.
 
     NET is a pandapower JSON or Excel file, a MATPOWER case, an OpenDSS master file, or feeder56,
     which is built in.
@@ -267,10 +272,58 @@ def capacity(ctx: click.Context, /, net: str, **values: Any) -> None:
     from pp_netsafe.utility import Settings
 
     case = _take(CaseOptions, values, reading=options.take_reading(values))
-    given = [name for name in values if ctx.get_parameter_source(name) != ParameterSource.DEFAULT]
+    given = _given(ctx, values)
     how = {name: values[name] for name in ("hours", "hold_s", "out", "overwrite", "as_json")}
     settings = _take(Settings, values)
     run(net, case, settings, **how, given=given, command_line=ctx.meta["command_line"])
+
+
+@main.command()
+@click.argument("nets", nargs=-1, metavar="[NET]...")
+@click.option("--devices", metavar="FILE", help="A list of chargers, batteries, PV and heat pumps.")
+@options.bus_by
+@click.option("--requests", metavar="FILE", help="The ranges that the devices ask for.")
+@click.option("--day", metavar="DATE", help="The schedule's day, as in 2024-07-15.")
+@options.start
+@click.option("--hours", default=24.0, metavar="H", help="The length of the schedule.")
+@click.option(
+    "--interval", "interval_s", default=900.0, metavar="S", help="An envelope's length, in seconds."
+)
+@click.option(
+    "--fairness",
+    type=options.one_of("equal", "proportional", "total"),
+    default="equal",
+    help="How the room is shared: equal kW, or the largest product or sum of the ranges' widths.",
+)
+@options.promise
+@options.out
+@options.as_json
+@options.cluster
+@options.three_phase
+@options.limits
+@options.loads
+@options.any_file
+@click.pass_context
+def envelopes(ctx: click.Context, /, nets: tuple[str, ...], day: str | None, **values: Any) -> None:
+    """Give each flexible device a safe range of kW for each interval of a day.
+
+    --out writes a table for each aggregator, and envelopes.csv and envelopes.html for the utility.
+    A net that has flexible rows needs no --devices. With no NET, it runs a synthetic example on the
+    European LV feeder.
+
+    With several nets, each gets a folder in --out, and {net} in the name of a file stands for the
+    net's, as in --devices '{net}_devices.csv'.
+    """
+    from pp_netsafe.cli.envelopes import dated_start, run
+    from pp_netsafe.cli.runs import Job
+    from pp_netsafe.study import CaseOptions, ScheduleOptions
+    from pp_netsafe.utility import Settings
+
+    reading, start = options.take_reading(values), dated_start(day, values["start"])
+    case = _take(CaseOptions, values, reading=reading, start=start)
+    settings = _take(Settings, values)
+    asked = _take(ScheduleOptions, values, case=case, settings=settings, given=_given(ctx, values))
+    run(nets, asked, _take(Job, values, command_line=ctx.meta["command_line"]))
 
 
 @main.command()

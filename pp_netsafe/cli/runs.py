@@ -1,14 +1,18 @@
 """Doing the runs of a command, with a progress bar, and keeping them in its folder."""
 
 import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 import click
 from tqdm import tqdm
 
 from pp_netsafe.errors import InputError
-from pp_netsafe.study import Finished, Folder, Run, batch
+from pp_netsafe.study import Finished, Folder, Run, Schedule, batch
+
+Done = TypeVar("Done", Finished, Schedule)
 
 
 @dataclass
@@ -38,6 +42,35 @@ class Job:
         if lines := [f"{one['what']}: " * named + one["message"] for one in self.failures]:
             raise InputError("\n".join(lines))
 
+    @property
+    def cluster_flag(self) -> str:
+        """The option that asked for a cluster."""
+        return "--scheduler" if self.scheduler else "--workers"
+
+    def each(
+        self, runs: Sequence[batch.Run], finish: batch.Finish[batch.Run, Done], unit: str
+    ) -> Iterator[Done]:
+        """Yield what came of each run as it ends, and note those that fail."""
+        total = sum(one.n_steps for one in runs)
+        interval_s = 0.2 if sys.stderr.isatty() else 5.0
+        with tqdm(total=total, unit=unit, mininterval=interval_s, disable=not runs) as bar:
+
+            def warn(words: str) -> None:
+                bar.write(f"Warning: {words}", sys.stderr)
+
+            outcomes = batch.serially(runs, finish, bar.update)
+            if cluster := self.workers or self.scheduler:
+                outcomes = batch.on_cluster(
+                    runs, finish, bar.update, self.workers, self.scheduler, warn=warn
+                )
+            for one, outcome in outcomes:
+                if isinstance(outcome, str):
+                    self.fail(one.name, outcome)
+                    continue
+                for words in outcome.warnings if cluster else ():
+                    warn(f"{one.name}: {words}")
+                yield outcome
+
     def do(self, runs: list[Run], overviews: list[str]) -> tuple[list[Finished], bool]:
         """Do the runs that are not in the folder yet, beside which `overviews` will be written.
 
@@ -48,31 +81,13 @@ class Job:
         pending = [one for one in runs if one.name not in found]
         if runs and not self.as_json:
             _describe(runs, len(found))
-        total = sum(len(one.reference_mw) for one in pending)
-        interval_s = 0.2 if sys.stderr.isatty() else 5.0
-        with tqdm(total=total, unit="step", mininterval=interval_s, disable=not pending) as bar:
-
-            def warn(words: str) -> None:
-                bar.write(f"Warning: {words}", sys.stderr)
-
-            outcomes = batch.serially(pending, bar.update)
-            if cluster := self.workers or self.scheduler:
-                outcomes = batch.on_cluster(
-                    pending, bar.update, self.workers, self.scheduler, warn=warn
-                )
-            try:
-                for one, outcome in outcomes:
-                    if isinstance(outcome, str):
-                        self.fail(one.name, outcome)
-                        continue
-                    found[one.name] = outcome
-                    for words in outcome.warnings if cluster else ():
-                        warn(f"{one.name}: {words}")
-                    if folder:
-                        folder.save(outcome)
-            except batch.ClusterError as error:
-                advice = _how_to_go_on(len(found), len(runs), folder)
-                self.fail("--scheduler" if self.scheduler else "--workers", f"{error} {advice}")
+        try:
+            for done in self.each(pending, Finished, "step"):
+                found[done.run.name] = done
+                if folder:
+                    folder.save(done)
+        except batch.ClusterError as error:
+            self.fail(self.cluster_flag, f"{error} {_how_to_go_on(len(found), len(runs), folder)}")
         return [found[one.name] for one in runs if one.name in found], bool(pending)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pp_netsafe.errors import InputError, listed
 from pp_netsafe.io.files import MB, FilePath, warn
-from pp_netsafe.io.table import Table, cells, open_table
+from pp_netsafe.io.table import KW_PER_UNIT, Table, cells, header_words, kw_per_unit, open_table
 from pp_netsafe.messages import fleet_table
 
 MAX_BYTES = 100 * MB
@@ -45,7 +45,6 @@ _OTHER_NAMES = {
     "min_on_s": r"min_on.*",
     "min_off_s": r"min_off.*",
 }
-_KW_PER_UNIT = {"w": 1e-3, "watt": 1e-3, "watts": 1e-3, "kw": 1.0, "mw": 1e3}
 # A header of the electrical rating is made of these words and a unit, with one of the first set.
 _RATED_WORDS = {
     "rated", "rating", "nameplate", "nominal", "input", "el", "elec", "electric", "electrical",
@@ -81,7 +80,7 @@ def read_device_list(
     for name in positions.keys() & NUMBER_COLUMNS:
         devices[name] = table.numbers(block[positions[name]])
     if "rated_kw" in positions:
-        devices["rated_kw"] *= _kw_per_unit(table, positions["rated_kw"])
+        devices["rated_kw"] *= kw_per_unit(table, positions["rated_kw"], "rated_kw")
     devices = devices.dropna(how="all")  # these rows have cells only in ignored columns
     if devices.empty:
         raise InputError(f"{table.name} lists no device. Add a row for each, with its bus.")
@@ -138,41 +137,21 @@ def _positions(table: Table) -> tuple[dict[str, int], list[str]]:
     return positions, ignored
 
 
-def _words(header: str) -> set[str]:
-    """Return the words of "RatedPower (kW)" or "rated_power_kw"."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{2})(?=[kKM]W\b)", " ", header)
-    return set(cells.snake_case(spaced).split("_")) - {""}
-
-
 def _is_rating(header: str) -> bool:
     """Return whether a header names the electrical power, as "Rated power (W)" does."""
-    words = _words(header)
-    is_power = bool(words & {"p", "power", *_KW_PER_UNIT})
+    words = set(header_words(header))
+    is_power = bool(words & {"p", "power", *KW_PER_UNIT})
     return (
         is_power
         and bool(words & _RATED_WORDS)
-        and words <= {*_RATED_WORDS, *_POWER_WORDS, *_KW_PER_UNIT}
+        and words <= {*_RATED_WORDS, *_POWER_WORDS, *KW_PER_UNIT}
     )
 
 
 def _is_some_power(header: str) -> bool:
     """Return whether a header names a power that may be electrical or thermal, as "kW" does."""
-    words = _words(header)
-    return bool(words) and words <= {"p", "power", *_KW_PER_UNIT}
-
-
-def _kw_per_unit(table: Table, position: int) -> float:
-    """Return the size of the rating's unit, from its header and the row of units."""
-    named = _words(table.header[position]) & _KW_PER_UNIT.keys() or (
-        {"kw"} if cells.name_key(table.header[position]) == "ratedkw" else set()
-    )
-    sizes = {_KW_PER_UNIT.get(unit, 0.0) for unit in named | _words(table.units[position])}
-    if len(sizes) != 1 or 0 in sizes:
-        raise InputError(
-            f"{table.name} gives the column {table.column_name(position)} no single unit of W, kW "
-            "or MW. Name it 'rated_kw', and give its values in kW."
-        )
-    return sizes.pop()
+    words = set(header_words(header))
+    return bool(words) and words <= {"p", "power", *KW_PER_UNIT}
 
 
 def _check_unit(table: Table, position: int, name: str) -> None:

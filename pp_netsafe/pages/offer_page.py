@@ -62,10 +62,10 @@ def hours_table(offer: Offer, net: pandapowerNet) -> pd.DataFrame:
     table = offer.table
     ends = table.up_limit.where(table.up_mw <= table.down_mw, table.down_limit)
     ends = ends.where(table.baseline_safe, table.mend_limit)
-    return table.assign(limited_by=ends.map({end: _limit_words(end, net) for end in set(ends)}))
+    return table.assign(limited_by=ends.map({end: limit_words(end, net) for end in set(ends)}))
 
 
-def _limit_words(end: str, net: pandapowerNet) -> str:
+def limit_words(end: str, net: pandapowerNet) -> str:
     """Return a limit as `end_words` does, but short enough for a cell."""
     if end.startswith(("every", "dead-bands")):
         return f"the devices: {end}"

@@ -3,7 +3,9 @@
 `case` sets a net up, with a signal from `synthetic` if there is none. `replay` splits a meter file
 into days. `plan` lists the runs, `batch` does them, and `folder` stores them. `delivery` measures
 what runs achieved, and `promise` judges a replay. `offer` assesses a capacity, `basis` words what
-that rests on, and `paper` is the paper's case study. The imports below are what it offers.
+that rests on, and `paper` is the paper's case study. `schedule` plans a feeder's operating
+envelopes, for devices that `listed` puts on the net or for the built-in `example`. `warned` keeps the
+warnings of any of these. The imports below are what it offers.
 """
 
 from pp_netsafe.study import batch, paper, promise
@@ -23,4 +25,5 @@ from pp_netsafe.study.delivery import Outcome, outcome, outcomes
 from pp_netsafe.study.folder import Finished, Folder, grouped, prepare
 from pp_netsafe.study.offer import Offer, assess
 from pp_netsafe.study.plan import AUDIT_REPLAYS, SYNTHETIC, Run, RunOptions, Study
+from pp_netsafe.study.schedule import FeederDay, Schedule, ScheduleOptions, plan_day
 from pp_netsafe.study.synthetic import synthetic_signal

@@ -1,4 +1,4 @@
-"""What a capacity figure rests on: each assumption in words, with where it came from."""
+"""What a capacity or a schedule rests on: each assumption in words, with where it came from."""
 
 import warnings
 from collections.abc import Collection, Iterator
@@ -186,8 +186,10 @@ def weather(
     return Assumption("Outdoor temperature", words, source_of(given, ambient="--ambient"))
 
 
-def other_basis(case: Case, options: CaseOptions, given: Collection[str]) -> Iterator[Assumption]:
-    usual = "the reference study" if is_reference_feeder(case.net) else DEFAULT
+def limit_basis(
+    case: Case, options: CaseOptions, given: Collection[str], usual: str = DEFAULT
+) -> Iterator[Assumption]:
+    usual = "the reference study" if is_reference_feeder(case.net) else usual
     for limit, (name, _, flag, unit, _) in LIMIT_WORDS.items():
         value, option = getattr(case.limits, limit), flag.removeprefix("--").replace("-", "_")
         if options.net_limits and option not in given and option != "max_unbalance":
@@ -195,6 +197,10 @@ def other_basis(case: Case, options: CaseOptions, given: Collection[str]) -> Ite
         else:
             source = source_of(given, usual, **{option: flag})
             yield Assumption(name, "not checked" if value is None else f"{value:g} {unit}", source)
+
+
+def other_basis(case: Case, options: CaseOptions, given: Collection[str]) -> Iterator[Assumption]:
+    yield from limit_basis(case, options, given)
     otherwise = "the net" if is_from_opendss(case.net) else "the fleets' phases"
     flag = "--three-phase" if options.three_phase else "--balanced"
     source = source_of(

@@ -1,4 +1,4 @@
-"""Doing a study's runs: one after another, or on a Dask cluster."""
+"""Doing a study's runs, or many feeders' schedules: one after another, or on a Dask cluster."""
 
 import asyncio
 import contextlib
@@ -6,22 +6,38 @@ import logging
 import pickle
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numba
 
 from pp_netsafe import __version__
 from pp_netsafe.errors import InputError, NetSafeError
-from pp_netsafe.study.folder import Finished, versions
-from pp_netsafe.study.plan import Run
+from pp_netsafe.study.folder import versions
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
+
+class Task(Protocol):
+    """A run: some work that can be pickled, and is done in steps."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def n_steps(self) -> int: ...
+
+    def simulate(self, progress: Callable[[], object] | None = None) -> tuple[Any, list[str]]: ...
+
+
+Run = TypeVar("Run", bound=Task)
+Done = TypeVar("Done")
+# Makes what came of a run from the run, its result, its warnings and the versions that made it.
+Finish = Callable[[Run, Any, list[str], dict[str, str]], Done]
 # Each run with what came of it, or the words for why it failed.
-Outcomes = Iterator[tuple[Run, Finished | str]]
+Outcomes = Iterator[tuple[Run, Done | str]]
 _CONNECT_S, _ANSWER_S, _NO_WORKERS_S, _POLL_S = 15, 60, 60, 0.2
 _UNANSWERED = (OSError, asyncio.TimeoutError, CancelledError)
 _PATIENCE_KEY = "distributed.scheduler.no-workers-timeout"
@@ -31,23 +47,26 @@ class ClusterError(InputError):
     """The cluster cannot do the remaining runs."""
 
 
-def serially(runs: list[Run], progress: Callable[[int], object]) -> Outcomes:
+def serially(
+    runs: Sequence[Run], finish: Finish[Run, Done], progress: Callable[[int], object]
+) -> Outcomes[Run, Done]:
     """Do the runs in this process, and report each step to `progress`."""
     for run in runs:
         try:
-            yield run, Finished(run, *run.simulate(lambda: progress(1)), versions())
+            yield run, finish(run, *run.simulate(lambda: progress(1)), versions())
         except NetSafeError as error:
             yield run, str(error)
 
 
 def on_cluster(
-    runs: list[Run],
+    runs: Sequence[Run],
+    finish: Finish[Run, Done],
     progress: Callable[[int], object],
     workers: int | None,
     scheduler: str | None,
     *,
     warn: Callable[[str], object] = warnings.warn,
-) -> Outcomes:
+) -> Outcomes[Run, Done]:
     """Do the runs on Dask, in the order in which they finish. A lost worker's run is done again.
 
     Raise `ClusterError` if the scheduler is lost or stays without workers.
@@ -63,13 +82,13 @@ def on_cluster(
         while futures:
             with _asking(client, name):
                 future = next((future for future in futures if future.done()), None)
-                outcome = None if future is None else _outcome(future, futures[future])
+                outcome = None if future is None else _outcome(future, futures[future], finish)
                 if future is None or outcome is None:
                     watch.check()
                     time.sleep(_POLL_S)
                     continue
             run = futures.pop(future)
-            progress(len(run.reference_mw))
+            progress(run.n_steps)
             yield run, outcome
 
 
@@ -143,7 +162,7 @@ class _WorkerWatch:
             )
 
 
-def _outcome(future: "Future[Any]", run: Run) -> Finished | str | None:
+def _outcome(future: "Future[Any]", run: Run, finish: Finish[Run, Done]) -> Done | str | None:
     """Return what came of a run that has ended, or None if its result cannot be fetched yet."""
     from distributed import KilledWorker
 
@@ -156,7 +175,7 @@ def _outcome(future: "Future[Any]", run: Run) -> Finished | str | None:
             f"scheduler and the workers have pp-netsafe {__version__}, or run it without Dask."
         )
     try:
-        return Finished(run, *future.result(timeout=_ANSWER_S))
+        return finish(run, *future.result(timeout=_ANSWER_S))
     except asyncio.TimeoutError:  # its worker may have been lost with the result
         return None
 

@@ -1,5 +1,6 @@
 """From files and options to a net with fleets, its load model and its limits."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,8 +13,9 @@ from pandapower import pandapowerNet
 from pp_netsafe import fleet, networks  # type: ignore[attr-defined]
 from pp_netsafe.common import checks
 from pp_netsafe.common.arrays import Floats
+from pp_netsafe.common.labels import named_rows
 from pp_netsafe.common.series import date_and_clock, seconds_of_day
-from pp_netsafe.errors import InputError, listed
+from pp_netsafe.errors import InputError, NetSafeWarning, listed
 from pp_netsafe.grid import RATED_TABLES, Limits, grid_of
 from pp_netsafe.io import (
     read_ambient,
@@ -30,7 +32,7 @@ from pp_netsafe.loads import (
     ProfileLoads,
     on_three_phases,
 )
-from pp_netsafe.messages import is_fleet, read_fleets
+from pp_netsafe.messages import FLEXIBLE_TABLES, is_fleet, is_flexible, read_fleets
 from pp_netsafe.planning import USUAL_SHARE, USUAL_STD, demonstration_levels, fitting_levels
 from pp_netsafe.study.replay import ReplayDay
 
@@ -293,6 +295,25 @@ def _fitted(
     )  # fmt: skip
 
 
+def _without_flexible_meters(net: pandapowerNet, history: pd.DataFrame) -> pd.DataFrame:
+    """Drop the meters that are named after flexible rows alone: those are no part of the load."""
+    labels = list(history.columns)
+    is_own, is_other = np.zeros(len(labels), bool), named_rows(net.bus, labels) >= 0
+    for table in FLEXIBLE_TABLES:
+        flexible = is_flexible(net, table)
+        is_own |= named_rows(net[table][flexible], labels) >= 0
+        is_other |= named_rows(net[table][~flexible], labels) >= 0
+    if not (dropped := is_own & ~is_other).any():
+        return history
+    warnings.warn(
+        f"Meter {listed(history.columns[dropped])} is named after a flexible device, so it is left "
+        "out of the other load.",
+        NetSafeWarning,
+        stacklevel=3,
+    )
+    return history.loc[:, ~dropped]
+
+
 def _shares(flag: str, name: str) -> pd.Series:
     """Return a file of kW for each kW of rating as a Series of shares."""
     if not Path(name).is_file():
@@ -405,6 +426,7 @@ def choose_loads(
     model: LoadModel
     if options.history:
         history = read_meter_history(options.history, **options.reading.get("history", {}))
+        history = _without_flexible_meters(net, history)
         fleets, duty = read_fleets(net), 0.0
         if options.history_has_fleets:
             duty = fleet.baseline_mw(net) / float(fleets.n_devices @ fleets.rated[:, 0])

@@ -31,6 +31,7 @@ from pp_netsafe.study.case import (
 )
 from pp_netsafe.study.replay import MeterRecord, ReplayDay, wanted_days
 from pp_netsafe.study.synthetic import synthetic_signal
+from pp_netsafe.study.warned import kept_warnings
 from pp_netsafe.utility import Settings
 
 SYNTHETIC = "synthetic"
@@ -75,21 +76,17 @@ class Run:
         epsilon = f"-{self.epsilon}" if self.epsilon else ""
         return f"{self.case_name}_{self.policy}{epsilon}{self.suffix}"
 
+    @property
+    def n_steps(self) -> int:
+        """The number of times that `simulate` reports progress."""
+        return len(self.reference_mw)
+
     def simulate(
         self, progress: Callable[[], object] | None = None
     ) -> tuple[SimulationResult, list[str]]:
         """Return the result, and the warnings that it gave."""
         case, options = self.case, self.options
-        said: list[str] = []
-        with warnings.catch_warnings():
-            show = warnings.showwarning
-
-            def note(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-                said.extend([str(message)] * (category is NetSafeWarning))
-                show(message, category, *where, **more)  # at once, not after a long run
-
-            warnings.showwarning = note
-            warnings.simplefilter("always", NetSafeWarning)
+        with kept_warnings() as said:
             # The finding says this, in the user's terms.
             warnings.filterwarnings("ignore", "actual has means over", NetSafeWarning)
             result = simulate(
