@@ -32,6 +32,7 @@ nav:
       - sensors.md
       - three_phases.md
       - opendss.md
+      - envelopes.md
       - capacity.md
       - studies.md
       - replay.md

@@ -78,7 +78,7 @@ def test_every_flag_in_the_manual_exists():
         for option in command.params
         for flag in option.opts + option.secondary_opts
     }
-    guides = ("capacity", "loads", "parties", "replay", "sensors", "studies")
+    guides = ("capacity", "envelopes", "loads", "parties", "replay", "sensors", "studies")
     for name in ("index", "cli", "files", *guides):
         assert set(
             re.findall(r"(?<![\w-])--[a-z][a-z-]+", PAGES[ROOT / "docs" / f"{name}.md"])

@@ -1,6 +1,7 @@
 """A schedule of operating envelopes in words, and as one self-contained HTML page."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,8 +54,8 @@ def finding(schedule: Schedule, sides: pd.DataFrame) -> str:
     if failed.empty:
         return said
     return (
-        f"In {failed.start_s.nunique():,} of {_count(n_intervals, 'interval')} the promise does not "
-        f"hold, even with only the guaranteed power: the risk is up to "
+        f"In {failed.start_s.nunique():,} of {_count(n_intervals, 'interval')} the promise does "
+        f"not hold, even with only the guaranteed power: the risk is up to "
         f"{_percent(failed.risk_bound.max())}. {said}"
     )
 
@@ -68,13 +69,13 @@ def promise(day: FeederDay) -> str:
     return (
         "Whatever each device does inside its envelope, the chance that any limit is broken in an "
         f"interval is at most {100 * settings.epsilon:g} %, with a confidence of "
-        f"{100 * (1 - settings.beta):.10g} %, unless that interval is infeasible. The chance is over "
-        f"the other load, as a mean over {over}. Faster swings are not covered."
+        f"{100 * (1 - settings.beta):.10g} %, unless that interval is infeasible. The chance is "
+        f"over the other load, as a mean over {over}. Faster swings are not covered."
     )
 
 
 def dates(schedule: Schedule) -> dict[str, str]:
-    """Return, by title, when the envelopes hold, what data they are from, and when they were made."""
+    """Return, by title, when the envelopes hold, what data they are from, and their date."""
     day, period = schedule.day, schedule.day.case.loads.period
     valid = f"{schedule.time(0)} to {schedule.time(schedule.table.end_s.max())}"
     if not day.options.start[0]:
@@ -160,10 +161,8 @@ def write(path: Path, schedule: Schedule, sides: pd.DataFrame, command_line: str
     """Write the schedule's tables and its page into the folder `path`."""
     day = schedule.day
     start_s, interval_s = day.options.start[1], day.options.interval_s
-    plot = pictures.narrow(
-        lambda ax: pictures.clock_axis(envelope_plots.day_limits(sides, interval_s, ax), start_s),
-        {},
-    )
+    over_day = partial(envelope_plots.day_limits, sides, interval_s)
+    plot = pictures.narrow(lambda ax: pictures.clock_axis(over_day(ax), start_s), {})
     held, n_more = _held_devices(schedule, sides)
     n_shown = min(len(day.devices), envelope_plots.MOST_DEVICES)
     shares = held and pictures.png(

@@ -43,7 +43,5 @@ def shares(sides: pd.DataFrame, names: pd.Series, interval_s: float, ax: Axes) -
     )  # fmt: skip
     labels = [name if len(name) < 19 else f"{name[:17]}…" for name in names[share.index]]
     ax.set_yticks(range(len(share)), labels, fontsize=7, parse_math=False)
-    ax.figure.colorbar(
-        image, ax=ax, location="top", label="Share of the request that is granted, %"
-    )
+    ax.figure.colorbar(image, ax=ax, location="top", label="Granted, in % of the request")
     return ax

@@ -4,8 +4,8 @@
 into days. `plan` lists the runs, `batch` does them, and `folder` stores them. `delivery` measures
 what runs achieved, and `promise` judges a replay. `offer` assesses a capacity, `basis` words what
 that rests on, and `paper` is the paper's case study. `schedule` plans a feeder's operating
-envelopes, for devices that `listed` puts on the net or for the built-in `example`. `warned` keeps the
-warnings of any of these. The imports below are what it offers.
+envelopes, for devices that `listed` puts on the net or for the built-in `example`. `warned` keeps
+the warnings of any of these. The imports below are what it offers.
 """
 
 from pp_netsafe.study import batch, paper, promise

@@ -299,6 +299,7 @@ def _without_flexible_meters(net: pandapowerNet, history: pd.DataFrame) -> pd.Da
     """Drop the meters that are named after flexible rows alone: those are no part of the load."""
     labels = list(history.columns)
     is_own, is_other = np.zeros(len(labels), bool), named_rows(net.bus, labels) >= 0
+    is_other |= np.isin(list(map(str, labels)), [*map(str, [*net.bus.index, *net.load.index])])
     for table in FLEXIBLE_TABLES:
         flexible = is_flexible(net, table)
         is_own |= named_rows(net[table][flexible], labels) >= 0

@@ -1,4 +1,4 @@
-"""A built-in case for operating envelopes: synthetic homes and devices on the European LV feeder."""
+"""A built-in case for envelopes: synthetic homes and devices on the European LV feeder."""
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,9 @@ LOAD_BASIS = (
     Assumption("Spread", f"a standard deviation of {_STD_KW:g} kW a home, cut off at 0", SOURCE),
     Assumption("Correlation", f"{_CORRELATION:g} between homes", SOURCE),
 )
+REQUEST_BASIS = Assumption(
+    "Requests", "synthetic: PV follows a clear day, and chargers ask from 17:00 to 07:00", SOURCE
+)
 
 
 def feeder() -> tuple[pandapowerNet, pd.DataFrame]:
@@ -50,6 +53,23 @@ def feeder() -> tuple[pandapowerNet, pd.DataFrame]:
     listing = pd.DataFrame(rows)
     listing.attrs = {"file": SOURCE, "ignored": [], "has_phases": True}
     return net, listing
+
+
+def requests(listing: pd.DataFrame) -> pd.DataFrame:
+    """Return what the devices ask for, as `read_requests` gives it."""
+    hours = np.arange(6, 19)
+    sun = np.sin(np.pi * (hours - 5.5) / len(hours))
+    # By kind: from which hour to which it asks for which share of its rating, and else for none.
+    spans = {"pv": list(zip(hours, hours + 1, sun, strict=True)), "charger": [(17, 7, 1.0)]}
+    rows = [
+        (one.name, one.aggregator, one.kind, 0.0, round(share * one.max_kw, 1), 3600 * a, 3600 * b)
+        for one in listing[listing.kind.isin(list(spans))].itertuples()
+        for a, b, share in [(np.nan, np.nan, 0.0), *spans[one.kind]]
+    ]
+    names = ["name", "aggregator", "kind", "min_kw", "max_kw", "start_s", "end_s"]
+    asked = pd.DataFrame(rows, columns=names)
+    asked.attrs = {"file": SOURCE, "has_dates": False}
+    return asked
 
 
 def loads(net: pandapowerNet, start_s: float, duration_s: float) -> NormalLoads:

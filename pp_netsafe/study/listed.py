@@ -158,7 +158,7 @@ def _warn_of_doubles(net: pandapowerNet, rows: pd.DataFrame, file: str) -> None:
 
 
 def named_devices(net: pandapowerNet, from_list: pd.DataFrame | None) -> pd.DataFrame:
-    """Return each flexible row's `aggregator`, `device`, `kind` and `bus`, in the schedule's order."""
+    """Return each flexible row's `aggregator`, `device`, `kind` and `bus`, in the rows' order."""
     flexible = read_flexible(net)
     known = {} if from_list is None else {
         (row.element_type, row.element): (row.name, row.kind) for row in from_list.itertuples()

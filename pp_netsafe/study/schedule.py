@@ -43,7 +43,7 @@ _FAIRNESS = {
 
 @dataclass(frozen=True)
 class ScheduleOptions:
-    """What is asked of each feeder. `given` names the options that the user set, as their fields."""
+    """What is asked of each feeder. `given` names the options that the user set."""
 
     case: CaseOptions
     settings: Settings
@@ -65,7 +65,7 @@ class ScheduleOptions:
 
     @property
     def start(self) -> tuple[str | None, float]:
-        """The ISO date on which the schedule starts, if it has one, and the seconds after midnight."""
+        """The start's ISO date, if it has one, and its seconds after midnight."""
         return date_and_clock("--start", self.case.start or 0)
 
     def for_net(self, stem: str, is_one_of_many: bool) -> "ScheduleOptions":
@@ -133,7 +133,7 @@ class Schedule:
     made_on: dt.date = field(default_factory=dt.date.today)
 
     def time(self, time_s: float) -> str:
-        """Return a time of the schedule by the clock, with its date or its day where that is due."""
+        """Return a time of the schedule by the clock, with its date or day where that is due."""
         options = self.day.options
         date, start_s = options.start
         first = dt.datetime.fromisoformat(date or "2001-01-01")
@@ -188,9 +188,10 @@ def plan_day(name: str | None, options: ScheduleOptions) -> FeederDay:
         else:
             loads = choose_loads(net, asked, is_ahead=True)[0]
         _warn_of_net_meters(loads, devices)
-        requests = None
+        requests, wanted = None, None if name else example.requests(listing)
         if options.requests:
             wanted = read_requests(options.requests, **asked.reading.get("requests", {}))
+        if wanted is not None:
             requests = timed_requests(
                 net, wanted, devices, date=date, start_s=start_s, duration_s=duration_s
             )
@@ -205,6 +206,9 @@ def plan_day(name: str | None, options: ScheduleOptions) -> FeederDay:
         basis = [replace(one, source=DEFAULT) if one.source == CHOSEN else one for one in basis]
     basis += _device_basis(net, devices, listing, from_list)
     basis += limit_basis(case, asked, options.given, DEFAULT if name else example.SOURCE)
+    basis.append(
+        _request_basis(options.requests) if name or options.requests else example.REQUEST_BASIS
+    )
     basis += _method_basis(net, options)
     title = Path(name).name if name else example.NAME
     return FeederDay(title, case, options, devices, requests, basis, said)
@@ -248,6 +252,13 @@ def _device_basis(
         yield Assumption("Fleets", f"{n:,}, at their baseline and with no regulation", "the net")
 
 
+def _request_basis(file: str | None) -> Assumption:
+    if not file:
+        return Assumption("Requests", "none, so each device asks for its whole range", DEFAULT)
+    words = "no device gets more than it asks for, and one with no request asks for all"
+    return Assumption("Requests", words, Path(file).name)
+
+
 def _method_basis(net: pandapowerNet, options: ScheduleOptions) -> Iterator[Assumption]:
     asked, given = options.case, options.given
     phases = "three, with the limits kept on each"
@@ -259,11 +270,6 @@ def _method_basis(net: pandapowerNet, options: ScheduleOptions) -> Iterator[Assu
         given, "the net and its devices", three_phase=flag, max_unbalance="--max-unbalance"
     )
     yield Assumption("Phases", phases, source)
-    if options.requests:
-        words = "no device gets more than it asks for, and one with no request asks for all"
-        yield Assumption("Requests", words, Path(options.requests).name)
-    else:
-        yield Assumption("Requests", "none, so each device asks for its whole range", DEFAULT)
     fairness = _FAIRNESS[options.fairness]
     yield Assumption("Fairness", fairness, source_of(given, fairness="--fairness"))
     risk = f"at most {100 * options.settings.epsilon:g} % in each interval"
