@@ -40,7 +40,8 @@ def run(nets: Sequence[str], options: ScheduleOptions, job: Job) -> None:
         raise InputError("Each net's results go in a folder of its file's name. Give each its own.")
     asked = [options.for_net(stem, is_many) for stem in stems] or [options]
     days, folders = [], {}
-    for name, stem, own in zip(nets or [None], stems or [""], asked, strict=True):
+    names: list[str | None] = [*nets] or [None]  # which stands for the example
+    for name, stem, own in zip(names, stems or [""], asked, strict=True):
         try:
             days.append(day := plan_day(name, own))
             folders[day.name] = job.out and (job.out / stem if is_many else job.out)

@@ -60,7 +60,8 @@ def requests(listing: pd.DataFrame) -> pd.DataFrame:
     hours = np.arange(6, 19)
     sun = np.sin(np.pi * (hours - 5.5) / len(hours))
     # By kind: from which hour to which it asks for which share of its rating, and else for none.
-    spans = {"pv": list(zip(hours, hours + 1, sun, strict=True)), "charger": [(17, 7, 1.0)]}
+    spans: dict[str, list[tuple[float, float, float]]] = {"charger": [(17, 7, 1.0)]}
+    spans["pv"] = list(zip(hours, hours + 1, sun, strict=True))
     rows = [
         (one.name, one.aggregator, one.kind, 0.0, round(share * one.max_kw, 1), 3600 * a, 3600 * b)
         for one in listing[listing.kind.isin(list(spans))].itertuples()
