@@ -99,5 +99,5 @@ def _lines(facts: dict[str, Any], with_basis: bool) -> list[str]:
         lines.append(pd.DataFrame(limits).round(1).to_string(index=False))
     if with_basis:
         lines += ["", "The envelopes rest on these assumptions, each with its source:"]
-        lines += [f"  {one['name']:22} {one['value']} [{one['source']}]" for one in facts["basis"]]
+        lines += [f"  {one['name']:24} {one['value']} [{one['source']}]" for one in facts["basis"]]
     return lines

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_netsafe.errors import listed
 from pp_netsafe.io.files import MB, FilePath
-from pp_netsafe.io.table import NamedColumns, cells, open_table, parse_times
+from pp_netsafe.io.table import DAY_S, NamedColumns, Times, cells, dates, open_table, parse_times
 from pp_netsafe.messages import fleet_table, flexible_table
 
 MAX_BYTES = 100 * MB
@@ -127,9 +127,8 @@ def read_requests(
     for end in ("start", "end"):
         rows[f"{end}_s"] = np.nan
         if (given := rows[end] != "").any():
-            times = parse_times(table, rows[end][given].rename(found.positions[end]), date_order)
+            times = _times(found, rows[end][given], date_order)
             dated.add(times.has_dates)
-            refuse(given & (not times.has_clock), end, "is no time of day. Write it as 18:00")
             refuse(given & (times.offset_s is not None), end, "has a time zone. Give local time")
             refuse(given & (len(dated) > 1), end, "and the start must both have a date, or neither")
             rows.loc[given, f"{end}_s"] = times.local_s
@@ -137,6 +136,18 @@ def read_requests(
     rows = rows.drop(columns=["start", "end"])
     rows.attrs = {"file": table.name, "has_dates": any(dated)}
     return rows
+
+
+def _times(found: NamedColumns, texts: pd.Series, date_order: str | None) -> Times:
+    """Return a column's times. They are not evenly spaced, so a number must show what it is."""
+    name = str(texts.name)
+    days = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").astype(float)
+    has_dates = bool(days.between(dates.SERIAL_OF_EPOCH, 80_000).all())
+    if (has_dates or days.between(0, 1).all()) and (days % 1).any():  # a spreadsheet counts days
+        since = days.to_numpy() - dates.SERIAL_OF_EPOCH * has_dates
+        return Times(np.round(since * DAY_S), has_dates=has_dates)
+    found.refuse(days.notna(), name, "is no time of day. Write it as 18:00")
+    return parse_times(found.table, texts.rename(found.positions[name]), date_order)
 
 
 def _kinds(found: NamedColumns) -> pd.Series:

@@ -14,7 +14,7 @@ from pp_netsafe.study import FeederDay, Schedule
 
 PAGE = "envelopes.html"
 _DIRECTIONS = ("import", "export")
-_MOST_LIMITS = 20
+_MOST_LIMITS = 10
 
 
 def files(day: FeederDay) -> list[str]:
@@ -179,6 +179,7 @@ def write(path: Path, schedule: Schedule, sides: pd.DataFrame, command_line: str
         n_more_limits=len(binding[_MOST_LIMITS:]), held=held, n_more=n_more,
         infeasible=list(map(infeasible_words, infeasible(schedule))),
         remarks=list(dict.fromkeys(day.warnings + schedule.warnings)),
+        is_three_phase=day.options.case.is_three_phase(day.case.net),
         utility_table=envelope_files.UTILITY_TABLE,
     )  # fmt: skip
     envelope_files.write_tables(path, envelope_files.utility_table(schedule))

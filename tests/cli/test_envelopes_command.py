@@ -109,6 +109,33 @@ def test_a_request_frees_room_for_the_others_also_over_midnight():
     assert most["Depot #2"].iloc[1] > 1.5 * most["Depot #2"].iloc[0]
 
 
+def test_a_dated_request_counts_from_the_day_and_the_start():
+    save("asked.csv", "device,start,max_kw\nRoof,2024-07-01 12:15,1\nRoof,2024-07-02 12:00,2\n")
+    words = "net.json --devices devices.csv --requests asked.csv --start 12:00 --out out"
+    assert "--day" in envelopes(words, status=2).stderr
+    envelopes(words, "--day", "2024-07-01")
+    table = pd.read_csv("out/envelopes.csv")
+    assert table.asked_max_kw[table.device == "Roof"].tolist() == [60, 1]
+
+
+def test_a_device_takes_the_row_in_its_column_element():
+    pp.create_asymmetric_load(net := street(), 1, p_a_mw=0.001, p_b_mw=0.002, name="Uneven")
+    pp.to_json(net, "net.json")
+    header = "aggregator,kind,element,kW\nSun,pv,0,5\n"
+    save("devices.csv", header)
+    envelopes("net.json --devices devices.csv --balanced --out out")
+    table = pd.read_csv("out/envelopes.csv").drop_duplicates("device")
+    assert table[["element_type", "element", "bus"]].to_numpy().tolist() == [["sgen", 0, 2]]
+    for row, problem in [
+        ("A,ev,uneven,5", "cannot be flexible: its phase"),
+        ("A,ev,0,5", "fits several rows"),
+        ("A,battery,0,5", "has an element that is no name"),
+    ]:
+        save("devices.csv", f"{header}{row}\n")
+        said = envelopes("net.json --devices devices.csv", status=2).stderr
+        assert f"line 3: the device {problem}" in said
+
+
 def test_an_infeasible_stretch_comes_first_with_its_risk():
     save("devices.csv", f"{HEADER}Depot,Volt,charger,end,60,50,\nRoof,Sun,pv,,5,,\n")
     said = envelopes("net.json --devices devices.csv --out out --json")

@@ -93,6 +93,8 @@ def test_requests_have_clock_times_dates_or_no_time(saved):
     assert not found.attrs["has_dates"]
     found = read_requests(saved("device;start;max_kw\nEV;15.07.2024 18:00;7,4\n"))
     assert pd.Timestamp(found.start_s.iloc[0], unit="s") == pd.Timestamp("2024-07-15 18:00")
+    serial = read_requests(saved("device,start,max_kw\nEV,45488.75,7\nEV,45489,7\n"))
+    assert (serial.start_s - found.start_s.iloc[0]).tolist() == [0, 6 * 3600]
     with pytest.raises(ns.NetSafeError, match=r"line 2.*Swap"):
         read_requests(saved("device,min_kw,max_kw\nEV,7,0\n"))
     with pytest.raises(ns.NetSafeError, match=r"line 2.*no time of day"):

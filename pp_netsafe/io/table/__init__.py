@@ -14,4 +14,4 @@ from pp_netsafe.io.table import cells, date_parts, dates, series, times, weather
 from pp_netsafe.io.table.layout import HEAD_ROWS, find_by_names, is_footer
 from pp_netsafe.io.table.named import KW_PER_UNIT, NamedColumns, header_words, kw_per_unit
 from pp_netsafe.io.table.reader import Table, open_table
-from pp_netsafe.io.table.times import DAY_S, clock_text, parse_times, time_cells, usual_step
+from pp_netsafe.io.table.times import DAY_S, Times, clock_text, parse_times, time_cells, usual_step
