@@ -2,7 +2,7 @@
 
 `spec` draws the devices' parameters, and `rating` fits them to a listed electrical power. `create`
 makes fleets of them, `tables` keeps those on the net, and `physics` moves the devices through time.
-The imports below are what it offers.
+`flexible` puts any other device under an aggregator. The imports below are what it offers.
 """
 
 from pp_netsafe.fleet.create import (

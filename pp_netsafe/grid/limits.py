@@ -175,8 +175,8 @@ class NetLimits:
 
     @cached_property
     def _columns(self) -> list[tuple[str, str, Ints, Floats]]:
-        """For each limit and table: the results that it holds for, by row and phase, and its values."""
-        found = []
+        """For each limit and table: the results it holds for, by row and phase, and its values."""
+        found: list[tuple[str, str, Ints, Floats]] = []
         loadings = (("max_loading_percent", *item) for item in self.max_loading_percent.items())
         for limit, table, values in (
             ("min_vm_pu", "bus", self.min_vm_pu), ("max_vm_pu", "bus", self.max_vm_pu), *loadings,

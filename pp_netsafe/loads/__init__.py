@@ -3,8 +3,8 @@
 `model` defines a load model. `normal`, `fitted` and `profiles` are the three that are built in.
 `meters` matches a table of meters to the net's loads and `plants`, `record` adds them up by site,
 and `pattern` fits that. `view` reads a model by bus or by phase, and `sites` places that and the
-fleets on the grid, where `groups` sorts their devices by rating. The imports below are what it
-offers.
+fleets on the grid, where `groups` sorts their devices by rating. `flexible` places the flexible
+rows. The imports below are what it offers.
 """
 
 from pp_netsafe.loads import meters

@@ -1,6 +1,6 @@
 """Where the flexible rows draw their power in the grid.
 
-Power is in MW of consumption here, and a *box* is a range of it for each row: (rows, [least, most]).
+Power is in MW of consumption here, and a *box* has a range for each row: (rows, [least, most]).
 """
 
 import numpy as np

@@ -74,24 +74,26 @@ class Ranges:
     def during(self, start_s: float, end_s: float, absent_mw: Floats | None = None) -> Asked:
         """Return the least range that holds each row's in an interval.
 
-        A flexible row that has none gets `absent_mw`, by default its whole range.
+        Where a flexible row has none, it gets `absent_mw`, by default its whole range.
         """
         ends = np.where(np.isnan(self._end_s), self._start_s + 1e-3, self._end_s)
-        holds = np.isnan(self._start_s) | (self._start_s < end_s - 1e-6) & (ends > start_s + 1e-6)
-        # A row for some time takes the place of one for all times.
-        is_timed = holds & ~np.isnan(self._start_s)
-        holds &= is_timed | ~np.isin(self._row, self._row[is_timed])
-        row, size = self._row[holds], len(self._flexible)
-        found, now_mw = np.full((size, 2), np.nan), np.full(size, np.nan)
+        is_timed = (self._start_s < end_s - 1e-6) & (ends > start_s + 1e-6)
+        span_s = self._end_s.clip(max=end_s) - self._start_s.clip(min=start_s)
+        span_s, size = np.where(np.isnan(span_s), end_s - start_s, span_s), len(self._flexible)
+        has_gap = np.bincount(self._row, span_s * is_timed, size) < end_s - start_s - 1e-6
+        is_usual = np.isnan(self._start_s) & has_gap[self._row]  # it fills the others' gaps
+        has_gap[self._row[is_usual]], holds = False, is_timed | is_usual
+        absent_mw = self._flexible.range_mw if absent_mw is None else absent_mw
+        found, now_mw = np.where(has_gap[:, None], absent_mw, np.nan), np.full(size, np.nan)
+        row = self._row[holds]
         np.fmin.at(found[:, 0], row, self._range_mw[holds, 0])
         np.fmax.at(found[:, 1], row, self._range_mw[holds, 1])
         now_mw[row] = self._now_mw[holds]
-        absent_mw = self._flexible.range_mw if absent_mw is None else absent_mw
-        return Asked(np.where(np.isnan(found), absent_mw, found), now_mw)
+        return Asked(found, now_mw)
 
 
 def envelopes_for(envelopes: pd.DataFrame, aggregator: str) -> pd.DataFrame:
-    """Return one aggregator's own envelopes, with nothing that tells of the net or of the others."""
+    """Return one aggregator's own envelopes, with nothing that tells of the net or the others."""
     if not isinstance(envelopes, pd.DataFrame) or not set(SHARED_COLUMNS) <= set(envelopes):
         raise InputError("Pass the table that operating_envelopes or Utility.envelopes returned.")
     own = envelopes.loc[envelopes.aggregator == aggregator, list(SHARED_COLUMNS)]

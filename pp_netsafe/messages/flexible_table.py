@@ -138,8 +138,9 @@ def _connections(table: str, frame: pd.DataFrame, exists: Bools) -> tuple[Bools,
         if words := str(phase).split() or str(phases).split():
             named = [phase_named(word) for word in words]
             is_unknown[row] = named == ["unknown"]
+            is_named = [one in named for one in CONNECTIONS]
             whole = own[row] & (exists[row] | ~is_unknown[row])
-            found[row] = whole if named in (["abc"], ["unknown"]) else np.isin(CONNECTIONS, named)
+            found[row] = whole if named in (["abc"], ["unknown"]) else is_named
             found[row] &= None not in named
     problem = "its phase is not known. Set phase to a, b, c, ab, bc, ca, abc or unknown."
     _refuse(table, frame, ~found.any(axis=1), problem)

@@ -1,8 +1,8 @@
-"""Capacity ahead of time.
+"""Capacity and operating envelopes, ahead of time.
 
 `capacity` asks the utility about each hour, and `hold` asks the devices. `scaled` varies the load,
 `obstacle` says why an hour offers nothing, and `level` picks a load for a net that comes without
-one. The imports below are what it offers.
+one. `envelopes` makes a schedule. The imports below are what it offers.
 """
 
 from pp_netsafe.planning.capacity import MAX_HOURS, UNNAMED_LIMIT, Planner, regulation_capacity

@@ -40,14 +40,16 @@ def operating_envelopes(
 ) -> pd.DataFrame:
     """Return a range of power for each flexible row and interval, from the load model's start on.
 
-    Whatever each row does inside its range, the chance that any limit is broken in an interval is at
-    most `epsilon`, with confidence 1 − `beta`. That chance is over the other load, as a mean over the
-    interval or over the step of its history, whichever is longer. Any fleets are at their baseline.
+    Whatever each row does inside its range, the chance that any limit is broken in an interval is
+    at most `epsilon`, with confidence 1 − `beta`. That chance is over the other load, as a mean
+    over the interval or over the step of its history, whichever is longer. Any fleets are at their
+    baseline.
 
-    The table has `start_s`, `end_s`, `aggregator`, `element_type`, `element`, `min_p_mw`, `max_p_mw`,
-    `status`, `risk_bound`, and the limits that hold a row back: `binding_min` and `binding_max`.
-    `status` is "free" if the row has all that it asked for, and else "bounded". It is "infeasible"
-    if not even the guarantees are certified. They are then granted alone, at that `risk_bound`.
+    The table has `start_s`, `end_s`, `aggregator`, `element_type`, `element`, `min_p_mw`,
+    `max_p_mw`, `status`, `risk_bound`, and the limits that hold a row back: `binding_min` and
+    `binding_max`. `status` is "free" if the row has all that it asked for, and else "bounded". It
+    is "infeasible" if not even the guarantees are certified. They are then granted alone, at that
+    `risk_bound`.
 
     Args:
         fairness: "equal" lets all ranges grow together until a limit stops them. "proportional"

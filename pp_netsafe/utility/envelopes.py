@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.loads import FlexibleRows, Sites
 from pp_netsafe.messages import BINDING_COLUMNS, SHARED_COLUMNS
 from pp_netsafe.utility.certificate import (
@@ -41,6 +41,11 @@ class Granted(NamedTuple):
     is_feasible: bool
     risk_bound: float
     binding: np.ndarray  # (rows, [below, above]) words for the limit that holds each back
+
+
+def holds(outer: Floats, inner: Floats) -> Bools:
+    """Return the rows whose range in one box holds that in another."""
+    return (outer[:, 0] <= inner[:, 0] + 1e-12) & (outer[:, 1] >= inner[:, 1] - 1e-12)
 
 
 def least_box(rows: FlexibleRows, asked: Floats, firm: Floats | None = None) -> Floats:
@@ -96,7 +101,7 @@ def envelope_table(
 ) -> pd.DataFrame:
     """Return a row for each flexible row. It has no more than was asked for, if any of that."""
     table, box = rows.table, granted.box
-    is_whole = ((box - asked) * [-1, 1] >= -1e-12).all(axis=1)
+    is_whole = holds(box, asked)
     overlap = np.column_stack([np.maximum(box, asked)[:, 0], np.minimum(box, asked)[:, 1]])
     overlap = np.where(overlap[:, :1] <= overlap[:, 1:], overlap, box)
     least, most = rows.consumed(np.where(is_whole[:, None], asked, overlap)).T

@@ -13,7 +13,7 @@ from pp_netsafe.common.arrays import Floats, Ints
 from pp_netsafe.loads import FlexibleRows, Sites
 from pp_netsafe.messages import CommandSet, Ranges
 from pp_netsafe.utility.certificate import Workspace
-from pp_netsafe.utility.envelopes import Fleets, Granted, certify, envelope_table, least_box
+from pp_netsafe.utility.envelopes import Fleets, Granted, certify, envelope_table, holds, least_box
 from pp_netsafe.utility.estimation import Findings
 from pp_netsafe.utility.settings import Settings
 
@@ -71,7 +71,7 @@ def live_envelopes(
         if (
             commanded
             and commanded.allowed.status != "infeasible"
-            and _holds(commanded.box, least).all()
+            and holds(commanded.box, least).all()
         ):
             risk = found.risk_bound if found.is_feasible else commanded.allowed.risk_bound
             return found._replace(is_feasible=True, risk_bound=risk)
@@ -82,10 +82,10 @@ def live_envelopes(
     if not (granted := above(firm)).is_feasible and not np.array_equal(firm, guaranteed):
         granted = above(guaranteed)
     table = envelope_table(rows, granted, asked, time_s, time_s + settings.dt_s)
-    table.loc[granted.is_feasible & ~_holds(granted.box, firm), "status"] = "curtailed"
-    table.attrs |= {"degraded": bool(findings.faults), "notes": findings.faults + findings.remarks}
+    table.loc[granted.is_feasible & ~holds(granted.box, firm), "status"] = "curtailed"
+    notes = findings.faults + findings.remarks
+    if n_untold := len(np.unique(rows.row[rows.doubt != 0])):
+        untold = f"no p_mw is told for {n_untold} of the flexible rows"
+        notes += (f"{untold}, so no reading that sees them is used",)
+    table.attrs |= {"degraded": bool(findings.faults), "notes": notes}
     return table, granted.box
-
-
-def _holds(outer: Floats, inner: Floats) -> np.ndarray:
-    return ((outer - inner) * [-1, 1] >= -1e-12).all(axis=1)

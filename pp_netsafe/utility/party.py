@@ -108,10 +108,10 @@ class Utility:
     ) -> pd.DataFrame:
         """Return the flexible rows' envelopes for the `dt_s` after the reading.
 
-        The table and the promise are those of `operating_envelopes`. Its `attrs` have `degraded` and
-        `notes`, as a `CommandSet` does. An aggregator that misses its envelope falls back on what it
-        asked for, as far as the `schedule` or its guarantee allows that. The envelope holds that
-        much, unless its `status` is "curtailed" or "infeasible".
+        The table and the promise are those of `operating_envelopes`. Its `attrs` have `degraded`
+        and `notes`, as a `CommandSet` does. An aggregator that misses its envelope falls back on
+        what it asked for, as far as the `schedule` or its guarantee allows that. The envelope holds
+        that much, unless its `status` is "curtailed" or "infeasible".
 
         Args:
             requests: as in `operating_envelopes`. A column `p_mw` tells what a row draws now. A

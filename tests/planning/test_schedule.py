@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from cases import FIXED, assert_unchanged, chain
 from envelope_cases import ROOM_MW, asking, one_interval, true_risk, with_chargers
@@ -69,6 +70,13 @@ def test_a_request_with_a_time_holds_for_that_interval_alone():
     found = ns.operating_envelopes(with_chargers(0.2), hours=0.75, requests=requests)
     assert list(found.start_s) == [0, 900, 1800]
     assert list(found.max_p_mw) == [0.2, 0.05, 0.2]
+
+
+def test_a_request_for_part_of_an_interval_leaves_the_rest_its_usual_range():
+    net, short = with_chargers(0.2), asking({1: 0.0}, start_s=0.0, end_s=300.0)
+    assert one_interval(net, requests=short).max_p_mw[0] == 0.2
+    both = pd.concat([short, asking({1: 0.1})])
+    assert one_interval(net, requests=both).max_p_mw[0] == 0.1
 
 
 def test_a_guarantee_is_granted_before_anything_is_shared():

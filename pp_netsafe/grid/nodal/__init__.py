@@ -7,8 +7,9 @@ which `ports` turns power into current, and `centre` renews the factors for the 
 
 `batch` and `rows` solve plain flows, for the results that `columns` lays out. `newton` finds a
 start where generators hold voltages, and takes over where the iteration fails. `slopes` linearises
-a flow. For the utility, `enclosure` proves that the `checks` hold over a range of power, and
-`solver` offers that as a `MarginSolver`. The imports below are what the folder offers.
+a flow. For the utility, `enclosure` proves that the `checks` hold over a range of power,
+`corners` tightens that for a wide range, and `solver` offers it as a `MarginSolver`. The imports
+below are what the folder offers.
 """
 
 from pp_netsafe.grid.nodal.batch import solve_columns, solve_voltages

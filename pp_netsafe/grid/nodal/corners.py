@@ -5,9 +5,9 @@ at its worst, although at a limit's worst corner it often helps. Seen from that 
 Jacobian there, the power can only move inwards, and the product costs that limit nothing. Each
 corner's walk encloses the same solution, so the rectangles are cut down to what all of them share.
 
-A port's current also turns with its voltage, by an angle of either sign, and through a reactance one
-of the two signs would count as harm. So the currents' first axis *leans* further than that angle.
-On three phases the harmful sign differs between the phases, and nothing leans.
+A port's current also turns with its voltage, by an angle of either sign, and through a reactance
+one of the two signs would count as harm. So the currents' first axis *leans* further than that
+angle. On three phases the harmful sign differs between the phases, and nothing leans.
 """
 
 import itertools

@@ -21,7 +21,7 @@ from pp_netsafe.simd.compiled import single_precision
 STAMP = np.dtype(
     [("port", "i4"), ("position", "i4"), ("left", "f8", (2, 2)), ("right", "f8", (2, 2))]
 )
-# A `term` of a wide program's currents is `start`·I, plus left·(entry − idle) for each of its blends.
+# A `term` of a wide program's currents is `start`·I, plus left·(entry − idle) for each blend.
 BLEND = np.dtype(
     [
         ("term", "i4"),

@@ -102,7 +102,7 @@ def nested_bound(flows: ScenarioFlows, keys: Ints, constraint: ChanceConstraint)
         if len(numbers) > n_allowed:
             flows.judge(sample, numbers, tick / top, tick / top, effort, found)
             safe_to[numbers[found["margin"][numbers] >= 0]] = tick
-        return np.count_nonzero(safe_to[:n_first] < tick) <= n_allowed
+        return int(np.count_nonzero(safe_to[:n_first] < tick)) <= n_allowed
 
     def largest(low: int, high: int, *test: int) -> int:
         """Return the last tick that passes, above `low` and below `high`, or else `low`."""

@@ -99,7 +99,7 @@ class ScenarioFlows:
         self, scenarios: Scenarios, n_scenarios: int, size: float, effort: int = THOROUGH, *,
         up_to: float | None = None,
     ) -> Records:  # fmt: skip
-        """Return the verdicts on the first `n_scenarios` at one size, or from it `up_to` another."""
+        """Return the verdicts on the first `n_scenarios` at one size, or `up_to` another."""
         out = np.empty(n_scenarios, verdicts.VERDICT)
         low, high = sorted((size, size if up_to is None else up_to))
         self.judge(scenarios, np.arange(n_scenarios), low, high, effort, out)

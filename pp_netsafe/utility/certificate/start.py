@@ -56,10 +56,9 @@ def _clearly_safe_tick(
 ) -> int | None:
     """Return an end at which no scenario fails, or a tick from a short climb up the margins."""
     for end in (-1.0, 1.0):
-        # Near collapse, only short stretches have a proof, and a walk from an end would not get far.
-        margins = flows.at(pilot, n_scenarios, end, SHARP, up_to=end * (1 - _FIRST_STRETCH))[
-            "margin"
-        ]
+        # Near collapse, only short stretches have a proof, and a walk from an end gets nowhere.
+        inner = end * (1 - _FIRST_STRETCH)
+        margins = flows.at(pilot, n_scenarios, end, SHARP, up_to=inner)["margin"]
         if margins.min() >= 0 or (
             np.median(margins) > -1 and _look(flows, pilot, n_scenarios, end)["margin"].min() >= 0
         ):

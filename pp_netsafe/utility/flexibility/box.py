@@ -1,7 +1,7 @@
 """Operating envelopes as a flexibility: nested boxes of power, beside fleets under set commands.
 
-The least box has the size −1. From there each side grows in proportion to a *shape*, which it has at
-the size 0, until it has all that was asked for. From the size 1/2 on, the rest is added evenly.
+The least box has the size −1. From there each side grows in proportion to a *shape*, which it has
+at the size 0, until it has all that was asked for. From the size 1/2 on, the rest is added evenly.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """The limits as linear rows in the widths of a box, from plain flows at some of its corners.
 
 Each limit is linearised at the corner that is worst for it. On a balanced net, that is where all
-draw their most or all their least. On three phases, load on one phase raises the voltage of another,
-so each phase is at either end.
+draw their most or all their least. On three phases, load on one phase raises the voltage of
+another, so each phase is at either end.
 """
 
 import itertools
@@ -74,7 +74,7 @@ class Corners:
         return self._other + [sum_at(rows.node, one, self._other.shape[1]) for one in power]
 
     def _margins(self, inputs: Complexes, kind: type = float) -> Floats:
-        grid, size, found = self._sites.grid, inputs.shape[1], []
+        grid, size, found = self._sites.grid, inputs.shape[1], list[Floats]()
         for some in np.array_split(inputs, 1 + len(inputs) // self._block):
             flow = solve(grid, np.zeros(size, complex), np.arange(size), some.real, some.imag)
             found.append(self._sites.limits.margins(flow).astype(kind))

@@ -28,6 +28,7 @@ def test_power_that_is_told_is_taken_off_the_reading(load_mw):
 def test_a_meter_that_sees_untold_power_is_not_believed():
     found = utility_of(with_chargers(1.0)).envelopes(metered(LOAD_MW - 0.15))
     assert 0.02 < true_risk(found.max_p_mw[0]) <= 0.05
+    assert "no p_mw is told for 1" in found.attrs["notes"][-1]
 
 
 def test_a_live_envelope_holds_the_schedule_that_an_aggregator_falls_back_on():
