@@ -154,7 +154,7 @@ class BusMeters:
         notes = [mistimed] if mistimed else []
         if absent.any() or sites.node.min() < 0:
             unmetered = sites.is_sgen & (
-                ~finite[:, sites.is_sgen].all() | absent & self._only_storage
+                ~(finite[0] & finite[1])[sites.is_sgen].any() | absent & self._only_storage
             )
             absent, unmetered = absent | (sites.node < 0), unmetered | is_hidden
             power = np.where(absent, np.nan, power)
