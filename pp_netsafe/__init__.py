@@ -12,6 +12,7 @@ __path__ = extend_path(__path__, __name__)
 _HOMES = {
     "aggregator": ["Aggregator"],
     "control": ["NetSafeController"],
+    "envelope_control": ["EnvelopeController"],
     "errors": ["NetSafeError", "NetSafeWarning", "UnsupportedElementError"],
     "fleet": [
         "TclSpec",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from pp_netsafe import networks as networks  # type: ignore[attr-defined]
     from pp_netsafe.aggregator import Aggregator as Aggregator
     from pp_netsafe.control import NetSafeController as NetSafeController
+    from pp_netsafe.envelope_control import EnvelopeController as EnvelopeController
     from pp_netsafe.errors import NetSafeError as NetSafeError
     from pp_netsafe.errors import NetSafeWarning as NetSafeWarning
     from pp_netsafe.errors import UnsupportedElementError as UnsupportedElementError

@@ -10,5 +10,14 @@ from pp_netsafe.simulation.loop import refuse_unless_aggregator
 from pp_netsafe.simulation.plant import Plant
 from pp_netsafe.simulation.result import SimulationResult
 from pp_netsafe.simulation.run import POLICIES, simulate
-from pp_netsafe.simulation.timeseries import NetBinding, RecycleGuard, recycle_setting
+from pp_netsafe.simulation.timeseries import (
+    Curtailment,
+    LiveBinding,
+    NetBinding,
+    RecycleGuard,
+    Schedule,
+    SetPoints,
+    number_rows,
+    recycle_setting,
+)
 from pp_netsafe.simulation.warming import warm_up

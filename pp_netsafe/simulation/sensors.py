@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_netsafe.common.arrays import Floats
+from pp_netsafe.common.arrays import Complexes, Floats
 from pp_netsafe.common.seeds import Stream, generator
 from pp_netsafe.grid import CONNECTIONS, in_steps, sensors_on, sum_at
 from pp_netsafe.loads import Sites
@@ -26,10 +26,26 @@ class EveryBus:
         self._columns = pd.Index(CONNECTIONS[: None if has_delta else 3])
 
     def read(
-        self, time_s: float, power: Floats, shift: Floats | None, fleets: Floats | float = 0.0
+        self,
+        time_s: float,
+        power: Floats,
+        shift: Floats | None,
+        fleets: Floats | float = 0.0,
+        *,
+        flexible: Complexes | None = None,
     ) -> MeterReading:
-        """Return the reading of the sites' `power` and their `fleets`, and none of the sources."""
+        """Return the reading of the sites' `power` and their `fleets`, and none of the sources.
+
+        `flexible` is the power of each flexible link, by default as the net has it. A site's meter
+        also sees the flexible loads or generators at its terminal, but no flexible battery.
+        """
+        sites, rows = self._sites, self._sites.flexible
         parts, power = {}, power + fleets
+        for is_sgen, kind in enumerate(("load", "sgen") if len(rows) else ()):
+            is_seen = np.isin(rows.table.element_type, (kind, f"asymmetric_{kind}"))[rows.row]
+            seen = rows.by_terminal(is_seen * (rows.stated() if flexible is None else flexible))
+            seen = seen[sites.terminal] * (sites.is_sgen == is_sgen)
+            power = power + np.array([seen.real, seen.imag])
         for prefix, (own, row, buses) in self._kinds.items():
             for name, values in zip(
                 ("p_mw", "q_mvar"), (power * self._sites.sign)[:, own], strict=True
@@ -64,11 +80,21 @@ class FewSensors:
             self._sensors = sensors_on(net, self._sites.grid, self._sensors.table)
 
     def read(
-        self, time_s: float, power: Floats, shift: Floats | None, fleets: Floats | float = 0.0
+        self,
+        time_s: float,
+        power: Floats,
+        shift: Floats | None,
+        fleets: Floats | float = 0.0,
+        *,
+        flexible: Complexes | None = None,
     ) -> MeterReading:
-        """Return what arrives for the sites' `power` and `fleets`, and the sources' `shift`."""
+        """Return what arrives for the sites' `power` and `fleets`, and the sources' `shift`.
+
+        `flexible` is the power of each flexible link, by default as the net has it.
+        """
         sites, table, step = self._sites, self._sensors.table, round(time_s / self._dt_s)
-        fixed = sites.fixed_by_terminal + sites.flexible.by_terminal(sites.flexible.stated())
+        by_link = sites.flexible.stated() if flexible is None else flexible
+        fixed = sites.fixed_by_terminal + sites.flexible.by_terminal(by_link)
         by_terminal, constant = (
             sum_at(sites.terminal, p + 1j * q, len(fixed)) + fixed
             for p, q in (power + fleets, power * sites.is_sgen + fleets)

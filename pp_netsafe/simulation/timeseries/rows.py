@@ -21,17 +21,17 @@ def write_devices(net: pandapowerNet, plant: Plant) -> Floats:
     totals = [np.bincount(plant.fleet_of_device, part) for part in parts]
     if (own := fleets.in_table("load")).any():
         for column, total in zip(_COLUMNS, totals, strict=False):
-            _write(net.load, column, fleets.load_row[own], (total / fleets.scaling)[own])
+            write_cells(net.load, column, fleets.load_row[own], (total / fleets.scaling)[own])
     if (own := fleets.in_table("asymmetric_load")).any():
         for column, part in zip(_BY_PHASE, parts, strict=False):
             for number, phase in enumerate("abc"):
                 is_here = (plant.connection == number) | (plant.connection == number + 3)
                 total = np.bincount(plant.fleet_of_device, part * is_here)
                 values = (total / fleets.scaling)[own]
-                _write(net.asymmetric_load, column.format(phase), fleets.load_row[own], values)
+                write_cells(net.asymmetric_load, column.format(phase), fleets.load_row[own], values)
     state = devices.state()
     for column in STATE:
-        _write(net.tcl_device, column, plant.rows, state[column])
+        write_cells(net.tcl_device, column, plant.rows, state[column])
     return np.transpose(totals)
 
 
@@ -61,12 +61,20 @@ def write_loads(net: pandapowerNet, sites: Sites, power: Floats) -> None:
             values = drawn[part, site] * (weight / np.maximum(total[site], 1e-300)) / scale
             if table.startswith("asymmetric"):
                 for phase, column in zip("abc", (values[:, :3] + values[:, 3:]).T, strict=True):
-                    _write(net[table], _BY_PHASE[part].format(phase), rows, column)
+                    write_cells(net[table], _BY_PHASE[part].format(phase), rows, column)
             else:
-                _write(net[table], _COLUMNS[part], rows, values.sum(axis=1))
+                write_cells(net[table], _COLUMNS[part], rows, values.sum(axis=1))
 
 
-def _write(table: pd.DataFrame, column: str, positions: Ints, values: np.ndarray) -> None:
+def power_columns(table: str) -> list[str]:
+    """Return a table's columns of p, and then those of q."""
+    if table.startswith("asymmetric"):
+        return [column.format(phase) for column in _BY_PHASE for phase in "abc"]
+    return list(_COLUMNS)
+
+
+def write_cells(table: pd.DataFrame, column: str, positions: Ints, values: np.ndarray) -> None:
+    """Set some cells of a column, which takes the type of the values."""
     cells = table[column].to_numpy(values.dtype, copy=True)
     cells[positions] = values
     table[column] = cells
