@@ -42,6 +42,7 @@ nav:
   - The method and its evidence:
       - method.md
       - evidence.md
+      - envelope_evidence.md
       - performance.md
   - Reference:
       - nets.md

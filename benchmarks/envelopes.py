@@ -53,9 +53,10 @@ class Street:
         for table, share, kw in (("load", 0.7, CHARGER_KW), ("sgen", pv_share, PV_KW)):
             places.append(np.sort(self.rng.permutation(len(bus))[: round(share * len(bus))]))
             for home in places[-1]:
+                row = getattr(pp, f"create_asymmetric_{table}")(net, bus[home])
                 ns.set_flexible(
-                    net, f"asymmetric_{table}", getattr(pp, f"create_asymmetric_{table}")(net, bus[home]),
-                    aggregator=table, min_p_mw=0, max_p_mw=kw / 1e3, phase="abc"[phase[home]],
+                    net, f"asymmetric_{table}", row, aggregator=table, min_p_mw=0,
+                    max_p_mw=kw / 1e3, phase="abc"[phase[home]],
                 )  # fmt: skip
         self.at_home = np.eye(len(bus))[np.concatenate(places)]  # (rows, homes)
         self.is_charger = np.arange(len(self.at_home)) < len(places[0])
@@ -83,7 +84,7 @@ class Street:
             yield self.box(found), found.status[0] != "infeasible"
 
     def common_practice(self, step):
-        """Return the box of one import and one export limit: the forecast is safe with all at it."""
+        """Return one import and one export limit, each safe for the forecast if all use it."""
         found = []
         for rated in (-PV_KW * ~self.is_charger, CHARGER_KW * self.is_charger):
             uses = np.linspace(0, 1, 201)[1:, None] * rated
@@ -106,12 +107,16 @@ class Street:
 
 
 class Head:
-    """A utility that reads p and q on each phase of the transformer, and is told the rows' power."""
+    """A utility that reads p and q on each phase of the transformer, and is told the use."""
 
     def __init__(self, street):
         self._street, net = street, street.net
-        sensors = pd.DataFrame(itertools.product("pq", "abc"), columns=["measurement_type", "phase"])
-        sensors = sensors.assign(element_type="trafo", element=0, side="lv", std_dev=SENSOR_KW / 1e3)
+        sensors = pd.DataFrame(
+            itertools.product("pq", "abc"), columns=["measurement_type", "phase"]
+        )
+        sensors = sensors.assign(
+            element_type="trafo", element=0, side="lv", std_dev=SENSOR_KW / 1e3
+        )
         self._utility = ns.Utility(
             net, street.loads(), limits=LIMITS, sensors=sensors, dt_s=STEP_S, seed=street.seed
         )
@@ -144,7 +149,10 @@ def schedule(args):
         days, judge = street.days(400), street.judge
         steps = range(street.seed % args.every, STEPS, args.every)
         for step, ours in zip(steps, street.schedule(steps), strict=True):
-            load, rules = days[:, step], {"common": (street.common_practice(step), True), "ours": ours}
+            load, rules = (
+                days[:, step],
+                {"common": (street.common_practice(step), True), "ours": ours},
+            )
             for rule, (box, is_certified) in rules.items():
                 at_once = judge.is_broken(load + (box @ street.at_home)[:, None]).any(axis=0)
                 half = box.sum(axis=0) * (street.rng.random((len(load), box.shape[1])) < 0.5)
@@ -226,7 +234,7 @@ def charging(args):
         broken, could_be, offered, n_asking = np.sum(record, axis=0)
         rows[name] = {
             "kWh": table.El_kWh.sum() - left_kwh.sum(), "sessions short": (left_kwh > 0.1).sum(),
-            "kW of a waiting car": offered / n_asking, "steps broken": broken, "worst use": could_be,
+            "kW a car": offered / n_asking, "steps broken": broken, "worst use": could_be,
         }  # fmt: skip
     print(f"{table.charger.nunique()} users on {size} chargers, {len(steps)} steps.")
     print(f"{len(table)} sessions want {table.El_kWh.sum():.0f} kWh.")
@@ -281,15 +289,22 @@ def lv28(args):
     homes = net.asymmetric_load
     flexible = homes[homes.name.isin(np.load(folder / "active_cust_30-15.npy"))]
     ns.set_flexible(
-        net, "asymmetric_load", flexible.index, aggregator="homes", min_p_mw=-PV_KW / 1e3, max_p_mw=0
+        net,
+        "asymmetric_load",
+        flexible.index,
+        aggregator="homes",
+        min_p_mw=-PV_KW / 1e3,
+        max_p_mw=0,
     )
     loads, at_homes = ns.ProfileLoads(net), pd.Series(1.0, homes.bus.unique())
     limits = ns.Limits(216 / 230 * at_homes, 253 / 230 * at_homes)
     circuits = {
         name: Lv28(folder, net, flexible, inverter_controls=name == "on") for name in args.controls
     }
-    some = [flexible.phases.isin(list(part)).to_numpy() for part in ("a", "b", "c", "ab", "bc", "ca")]
-    rows = []
+    some = [
+        flexible.phases.isin(list(part)).to_numpy() for part in ("a", "b", "c", "ab", "bc", "ca")
+    ]
+    rows, hours = [], args.every / 12
     for step in range(0, 288, args.every):
         net.ext_grid["vm_pu"] = circuits[args.controls[0]].volts[:, step].mean() / 12701.706
         loads.start_s = 300.0 * step - 0.5  # the middle of one second is then the step itself
@@ -301,7 +316,7 @@ def lv28(args):
             for rule, kw in rules.items():
                 flows = np.array([circuit.flow(kw * part) for part in (True, *some)])
                 rows.append({
-                    "controls": controls, "rule": rule, "steps": 1, "kWh": kw.sum() * args.every / 12,
+                    "controls": controls, "rule": rule, "steps": 1, "kWh": kw.sum() * hours,
                     "no export": not kw.any(), "over, idle": idle_volts > 253,
                     "over, all": kw.any() and flows[0, 0] > 253,
                     "over, some": kw.any() and flows[1:, 0].max() > 253,

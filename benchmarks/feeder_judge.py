@@ -47,15 +47,15 @@ class Judge:
         for node in self.watched:
             for edge in nx.utils.pairwise(paths[node]):
                 on_path[node, graph.edges[edge]["key"][1]] = 1
-        z1 = ((line.r_ohm_per_km + 1j * line.x_ohm_per_km) * line.length_km).to_numpy()
-        z0 = ((line.r0_ohm_per_km + 1j * line.x0_ohm_per_km) * line.length_km).to_numpy()
+        z1 = ((line.r_ohm_per_km + 1j * line.x_ohm_per_km) * line.length_km).to_numpy(complex)
+        z0 = ((line.r0_ohm_per_km + 1j * line.x0_ohm_per_km) * line.length_km).to_numpy(complex)
         shared1, shared0 = ((on_path[self.watched] * z) @ on_path[bus].T for z in (z1, z0))
         is_own = np.arange(3)[:, None] == phase
         z = (shared0 - shared1)[:, None] / 3 + shared1[:, None] * is_own
         self.z = (z + self._supply(root)[:, phase]).reshape(-1, len(bus))
         self.own = 3 * np.searchsorted(self.watched, bus) + phase
         self.idle = np.tile(self.source, len(self.watched))
-        rated_a = np.append(1e3 * line.max_i_ka, 1e6 * net.trafo.sn_mva.iloc[0] / 3 / self.volts)
+        rated_a = np.append(1e3 * line.max_i_ka.to_numpy(float), 1e6 * net.trafo.sn_mva.iloc[0] / 3 / self.volts)
         carried = np.vstack([on_path[bus].T, np.ones(len(bus))]) / rated_a[:, None]
         self.loading = np.unique((carried[:, None] * is_own).reshape(-1, len(bus)), axis=0)
 

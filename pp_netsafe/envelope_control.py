@@ -1,4 +1,4 @@
-"""The controller for operating envelopes. Saved nets name this module and class: neither can move."""
+"""The envelopes' controller. Saved nets name this module and class, so neither can move."""
 
 import math
 from dataclasses import asdict
@@ -81,7 +81,7 @@ class EnvelopeController(Controller):
             raise InputError("With live=False, give a schedule, and neither loads nor sensors.")
         if limits is not None and not (live or needs_live):
             raise InputError(
-                "limits is for a live controller. Give it to operating_envelopes, or pass live=True."
+                "limits is for a live controller. Pass live=True, or give it to the schedule."
             )
         firm = None
         if schedule is not None:  # by position, until the net may be changed

@@ -36,6 +36,7 @@ def by_hand(depot_mw=(0.4, 0.0, 0.3), battery_mw=(0.1, 0.2, 1.0)):
     return pd.DataFrame(rows, columns=names)
 
 
+@pytest.mark.slow
 def test_runpp_sees_the_curtailed_power_with_its_scaling_and_power_factor():
     net = depot()
     follow(net, "load", 9, [1.6, 1.0, 0.0])  # the last is just what the step before was cut to
@@ -224,6 +225,7 @@ def test_a_change_within_the_step_withdraws_the_risk_bound(change, words):
     assert (net.res_envelope.risk_bound == 1).all()
 
 
+@pytest.mark.slow
 def test_a_schedule_runs_beside_the_fleets_controller_and_live_envelopes_refuse_to():
     net = depot()
     ns.create_tcl_fleet(net, 1, 10, spec=FIXED)

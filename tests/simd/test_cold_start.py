@@ -11,6 +11,7 @@ pytestmark = pytest.mark.slow
 
 WORK = """
 import gc, hashlib, sys, numpy as np, pandas as pd, pp_netsafe as ns
+from envelope_loop_cases import depot, live_depot, series
 from phase_cases import street
 from sensor_cases import HEAD, VOLTAGES, street as sensed, table
 
@@ -33,6 +34,11 @@ run(sensed(), sensors=table(HEAD + VOLTAGES), source_std_pu=0.002)
 run(street((3, 12, "a"), (2, 9, "unknown")), limits=ns.Limits(max_unbalance_percent=1))
 ns.run_distflow_3ph(street())
 ns.regulation_capacity(net, ns.NormalLoads(net, mean=0.55), hours=1)
+flexible = street()
+ns.set_flexible(flexible, "asymmetric_load", 1, aggregator="x", min_p_mw=-0.1, max_p_mw=0.1)
+for net in (depot(), flexible):
+    show(ns.operating_envelopes(net, hours=0.25).max_p_mw.values)
+show(series(live_depot()[0], range(2))[0])
 assert gc.isenabled()
 """
 
@@ -50,7 +56,7 @@ def test_warm_up_leaves_nothing_to_compile_and_the_cache_agrees_to_the_last_bit(
     assert cold.returncode == warm.returncode == 0, cold.stderr + warm.stderr
     before, after = cold.stderr.split("at work")
     assert before.count("is compiling") == 1
-    assert before.count("verdicts.judge") == 4  # two solvers, each in two precisions
+    assert before.count("verdicts.judge") == 8  # two flexibilities, solvers and precisions
     assert "Warning" not in before
     assert "kernel" not in after + warm.stderr
     assert cold.stdout == "All kernels are compiled.\n" + warm.stdout

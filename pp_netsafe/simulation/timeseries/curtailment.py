@@ -1,4 +1,4 @@
-"""Holds the flexible rows to their envelopes in each step, and counts the energy that this costs."""
+"""Holds the flexible rows to their envelopes in each step, and counts the curtailed energy."""
 
 import warnings
 from typing import Any
@@ -89,10 +89,10 @@ class Curtailment:
         if self.live:  # which reads nothing in this step
             self.live.start_afresh()
         if len(bad := np.flatnonzero(np.isnan(firm[:, 0]))):
+            row = rows(table.element_type[bad[0]], table.element[bad[:1]])
             raise InputError(
-                f"The schedule has no envelope for {rows(table.element_type[bad[0]], table.element[bad[:1]])} "
-                f"in time step {step}, from {start_s:g} to {end_s:g} s. Give a schedule that "
-                "covers it, or check dt_s."
+                f"The schedule has no envelope for {row} in time step {step}, from {start_s:g} to "
+                f"{end_s:g} s. Give a schedule that covers it, or check dt_s."
             )
         return firm, risk
 
