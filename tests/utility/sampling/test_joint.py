@@ -29,7 +29,7 @@ def drawn_and_believed(rows, source_std_pu):
         reading = ns.MeterReading(time_s, measured=measured + noise[time_s // 10])
         utility.bound(reading, ns.FleetReport(0.4, 0.4, command=0))
     reading, report = ns.MeterReading(30, measured=measured), ns.FleetReport(0.0, 0.0, command=0)
-    _, update, flows = utility._core._look_ahead(reading, report)
+    _, update, flows, _ = utility._core._look_ahead(reading, report)
 
     scenarios = flows.scenarios(np.array([1, 2], np.uint32))
     p, q = drawn_ranges(flows, scenarios, N_DRAWS, 0.0, 0.0)[0]
