@@ -138,8 +138,12 @@ class Head:
 
 
 def streets(args):
-    for source, seed in itertools.product(("uci", "smart"), range(args.streets)):
+    for source, seed in itertools.product(args.homes, range(args.streets)):
         yield source, Street(args.data, source, seed)
+
+
+def by_status(rows):
+    return rows.groupby(["homes", "street", "infeasible"])["worst use"]
 
 
 def schedule(args):
@@ -166,8 +170,7 @@ def schedule(args):
     rows = pd.DataFrame(rows)
     print(rows.drop(columns="street").groupby(["homes", "rule"]).mean().round(3).to_string())
     ours = rows[rows.rule == "ours"]
-    print(ours.groupby(["homes", "street"])["worst use"].agg(["mean", "max"]).round(3))
-    print(f"{(ours['worst use'] > 0.05).sum()} of {len(ours)} intervals are above 0.05.")
+    print(by_status(ours).agg(["size", "mean", "max"]).round(3))
     print(f"The judge is within {max(errors):.0e} pu of runpp_3ph.")
 
 
@@ -186,7 +189,7 @@ def live(args):
             )  # fmt: skip
     rows = pd.DataFrame(rows)
     print(rows.drop(columns="street").groupby("homes").mean().round(3).to_string())
-    print(rows.groupby(["homes", "street"])["worst use"].agg(["sum", "size"]))
+    print(by_status(rows).agg(["sum", "size"]))
 
 
 def sessions(args, n_chargers):
@@ -332,6 +335,7 @@ def main():
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--streets", type=int, default=3, help="for each set of homes")
+    parser.add_argument("--homes", nargs="+", choices=("uci", "smart"), default=["uci", "smart"])
     parser.add_argument("--every", type=int, default=1, help="take only each n-th interval")
     parser.add_argument("--days", type=int, default=3, help="of charging")
     parser.add_argument("--controls", nargs="+", choices=("off", "on"), default=["off", "on"])

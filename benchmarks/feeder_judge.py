@@ -55,7 +55,9 @@ class Judge:
         self.z = (z + self._supply(root)[:, phase]).reshape(-1, len(bus))
         self.own = 3 * np.searchsorted(self.watched, bus) + phase
         self.idle = np.tile(self.source, len(self.watched))
-        rated_a = np.append(1e3 * line.max_i_ka.to_numpy(float), 1e6 * net.trafo.sn_mva.iloc[0] / 3 / self.volts)
+        rated_a = np.append(
+            1e3 * line.max_i_ka.to_numpy(float), 1e6 * net.trafo.sn_mva.iloc[0] / 3 / self.volts
+        )
         carried = np.vstack([on_path[bus].T, np.ones(len(bus))]) / rated_a[:, None]
         self.loading = np.unique((carried[:, None] * is_own).reshape(-1, len(bus)), axis=0)
 
@@ -68,24 +70,25 @@ class Judge:
         return by_phase(3 * np.linalg.solve(FROM_SEQUENCES, idle - loaded) / amperes)
 
     def currents(self, power):
+        """Return each home's amperes, or NaN where the voltage collapses."""
         idle, z = self.idle[self.own], self.z[self.own].T
         volts = idle + 0 * power
         for _ in range(60):
             amperes = np.conj(1e3 * power / volts)
             volts, before = idle - amperes @ z, volts
-            if abs(volts - before).max() < 1e-4:
-                return amperes
-        raise RuntimeError("The judge's flow does not converge.")
+            if (settled := abs(volts - before).max(axis=-1, keepdims=True) < 1e-4).all():
+                break
+        return np.where(settled, amperes, np.nan)
 
     def _voltage_excess(self, amperes):
         vm_pu = abs(self.idle - amperes @ self.z.T) / self.volts
         return np.concatenate([vm_pu - self.limits.max_vm_pu, self.limits.min_vm_pu - vm_pu], -1)
 
     def is_broken(self, power):
-        """Return whether any voltage, line or the transformer is beyond its limit."""
+        """Return whether the voltage collapses, or any bus or branch is beyond its limit."""
         amperes = self.currents(power)
-        is_overloaded = abs(amperes @ self.loading.T).max(axis=-1) > 1
-        return is_overloaded | (self._voltage_excess(amperes).max(axis=-1) > 0)
+        is_carried = abs(amperes @ self.loading.T).max(axis=-1) <= 1
+        return ~(is_carried & (self._voltage_excess(amperes).max(axis=-1) <= 0))
 
     def can_be_broken(self, load, least, most):
         """Return, for each case of `load`, whether some use between `least` and `most` breaks one.
