@@ -1,15 +1,14 @@
 """Compiles every kernel ahead of time, by a few steps on a small net."""
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.fleet import create_tcl_fleet, set_flexible
 from pp_netsafe.grid import Feeder, Limits, run_distflow
-from pp_netsafe.loads import NormalLoads, require_fleets
+from pp_netsafe.loads import NormalLoads, Sites, active_fleets, require_fleets
 from pp_netsafe.messages import FleetReport, MeterReading, is_fleet
-from pp_netsafe.utility import Settings, UtilityCore
+from pp_netsafe.utility import Settings, SteadyEnvelopes, UtilityCore
 
 _LOAD_MW = 0.05  # with every device off
 
@@ -31,17 +30,21 @@ def warm_up() -> None:
                 utility.bound(MeterReading(time_s, power, 0 * power), report)
         flows, keys = utility.preview(MeterReading(20.0, power, 0 * power), report)
         flows.warm_up(keys[0])
-        _give_envelopes(net, MeterReading(0.0, power, 0 * power))
+        _give_envelopes(net)
 
 
-def _give_envelopes(net: pandapowerNet, reading: MeterReading) -> None:
-    """Add a battery that the line cannot carry, and bound it together with the fleet."""
+def _give_envelopes(net: pandapowerNet) -> None:
+    """Give envelopes to a battery that the line cannot carry."""
+    net.load["in_service"] = ~is_fleet(net)
     battery = pp.create_storage(net, 2, 0.0, max_e_mwh=1.0)
     set_flexible(net, "storage", battery, aggregator="any", min_p_mw=-1.0, max_p_mw=1.0)
-    net.load["scaling"] = np.where(is_fleet(net), 0.1, 1.0)  # which leaves the battery some room
-    utility = UtilityCore(net, require_fleets(net), NormalLoads(net), Limits(), Settings())
-    utility.envelopes(reading, None, None, "equal", (-1.0, 1.0))
-    utility.bound(reading, FleetReport(0.0, 0.0, command=0.0))
+    run_distflow(net)
+    # A steady load misses the second limit by so little that double precision must decide.
+    for std, limits in ((0.1, Limits()), (0.0, Limits(net.res_bus.vm_pu.min() + 1e-9))):
+        sites = Sites(net, NormalLoads(net, std=std), active_fleets(net), limits)
+        SteadyEnvelopes(sites, Settings(), "equal").during(
+            0.0, 1.0, sites.table(0.0), np.zeros(0), sites.flexible.table.range_mw
+        )
 
 
 def _small_net(has_generator: bool) -> pandapowerNet:

@@ -56,7 +56,8 @@ def test_warm_up_leaves_nothing_to_compile_and_the_cache_agrees_to_the_last_bit(
     assert cold.returncode == warm.returncode == 0, cold.stderr + warm.stderr
     before, after = cold.stderr.split("at work")
     assert before.count("is compiling") == 1
-    assert before.count("verdicts.judge") == 8  # two flexibilities, solvers and precisions
+    # In two precisions each: commands on both solvers, and envelopes on the nodal one.
+    assert before.count("verdicts.judge") == 6
     assert "Warning" not in before
     assert "kernel" not in after + warm.stderr
     assert cold.stdout == "All kernels are compiled.\n" + warm.stdout
