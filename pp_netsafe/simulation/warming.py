@@ -1,5 +1,6 @@
 """Compiles every kernel ahead of time, by a few steps on a small net."""
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
