@@ -96,8 +96,16 @@ def share_of_exact(net, loads, limits, envelopes, size=600):
 
 def tightness():
     cases = {
-        f"`{code}`, chargers{' and batteries' * export}": (low_voltage(code, with_export=export), 93)
-        for code in ("1-LV-rural2--0-sw", "1-LV-rural3--0-sw", "1-LV-semiurb4--0-sw", "1-LV-urban6--0-sw")
+        f"`{code}`, chargers{' and batteries' * export}": (
+            low_voltage(code, with_export=export),
+            93,
+        )
+        for code in (
+            "1-LV-rural2--0-sw",
+            "1-LV-rural3--0-sw",
+            "1-LV-semiurb4--0-sw",
+            "1-LV-urban6--0-sw",
+        )
         for export in (False, True)
     }
     cases["the European feeder, chargers and PV"] = european(), 85

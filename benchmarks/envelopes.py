@@ -42,8 +42,8 @@ class Street:
         bus, phase = homes.bus.to_numpy(), homes[P_COLUMNS].to_numpy().argmax(axis=1)
         self.judge, self.n_homes = Judge(net, bus, phase, LIMITS), len(bus)
         house = self.rng.permutation(measured_homes(data / "homes.csv.gz", source))
-        seen, self._unseen = np.array_split(house, 2)
-        history = self.days(HISTORY_DAYS, seen)
+        self.seen, self._unseen = np.array_split(house, 2)
+        history = self.days(HISTORY_DAYS, self.seen)
         self.forecast = history.mean(axis=0)
         stated = self.forecast.mean(axis=0)[:, None] * np.eye(3)[phase] / 1e3
         homes[P_COLUMNS], homes[Q_COLUMNS] = stated.real, stated.imag
@@ -61,10 +61,10 @@ class Street:
         self.at_home = np.eye(len(bus))[np.concatenate(places)]  # (rows, homes)
         self.is_charger = np.arange(len(self.at_home)) < len(places[0])
 
-    def days(self, n_days, homes=None):
+    def days(self, n_days, homes=None, rng=None):
         """Return quarter-hour means in kVA: (days, STEPS, homes)."""
         homes = self._unseen if homes is None else homes
-        minutes = house_days(homes, n_days, np.ones(self.n_homes, int), self.rng)
+        minutes = house_days(homes, n_days, np.ones(self.n_homes, int), rng or self.rng)
         return 1e3 * KVA_PER_KW * minutes.reshape(n_days, STEPS, 15, -1).mean(axis=2)
 
     def loads(self, start_s=0.0):
@@ -143,7 +143,8 @@ def streets(args):
 
 
 def by_status(rows):
-    return rows.groupby(["homes", "street", "infeasible"])["worst use"]
+    risks = rows.columns.intersection(["worst use", "same half"])
+    return rows.groupby(["homes", "street", "infeasible"])[risks]
 
 
 def schedule(args):
@@ -151,6 +152,7 @@ def schedule(args):
     rows, errors = [], []
     for source, street in streets(args):
         days, judge = street.days(400), street.judge
+        alike = street.days(400, street.seen, np.random.default_rng([street.seed, 1]))
         steps = range(street.seed % args.every, STEPS, args.every)
         for step, ours in zip(steps, street.schedule(steps), strict=True):
             load, rules = (
@@ -164,6 +166,7 @@ def schedule(args):
                     {"homes": source, "rule": rule, "street": street.seed} | street.sizes(box)
                     | {"worst use": street.worst_use(load, box).mean(), "at once": at_once.mean()}
                     | {"half": judge.is_broken(load + half @ street.at_home).mean()}
+                    | {"same half": street.worst_use(alike[:, step], box).mean()}
                     | {"infeasible": not is_certified}
                 )  # fmt: skip
         errors.append(judge.error_pu(load[0] + box[1] @ street.at_home))
