@@ -42,8 +42,8 @@ class Street:
         bus, phase = homes.bus.to_numpy(), homes[P_COLUMNS].to_numpy().argmax(axis=1)
         self.judge, self.n_homes = Judge(net, bus, phase, LIMITS), len(bus)
         house = self.rng.permutation(measured_homes(data / "homes.csv.gz", source))
-        seen, self._unseen = np.array_split(house, 2)
-        history = self.days(HISTORY_DAYS, seen)
+        self.seen, self._unseen = np.array_split(house, 2)
+        history = self.days(HISTORY_DAYS, self.seen)
         self.forecast = history.mean(axis=0)
         stated = self.forecast.mean(axis=0)[:, None] * np.eye(3)[phase] / 1e3
         homes[P_COLUMNS], homes[Q_COLUMNS] = stated.real, stated.imag
@@ -61,10 +61,10 @@ class Street:
         self.at_home = np.eye(len(bus))[np.concatenate(places)]  # (rows, homes)
         self.is_charger = np.arange(len(self.at_home)) < len(places[0])
 
-    def days(self, n_days, homes=None):
+    def days(self, n_days, homes=None, rng=None):
         """Return quarter-hour means in kVA: (days, STEPS, homes)."""
         homes = self._unseen if homes is None else homes
-        minutes = house_days(homes, n_days, np.ones(self.n_homes, int), self.rng)
+        minutes = house_days(homes, n_days, np.ones(self.n_homes, int), rng or self.rng)
         return 1e3 * KVA_PER_KW * minutes.reshape(n_days, STEPS, 15, -1).mean(axis=2)
 
     def loads(self, start_s=0.0):
@@ -138,8 +138,13 @@ class Head:
 
 
 def streets(args):
-    for source, seed in itertools.product(("uci", "smart"), range(args.streets)):
+    for source, seed in itertools.product(args.homes, range(args.streets)):
         yield source, Street(args.data, source, seed)
+
+
+def by_status(rows):
+    risks = rows.columns.intersection(["worst use", "same half"])
+    return rows.groupby(["homes", "street", "infeasible"])[risks]
 
 
 def schedule(args):
@@ -147,6 +152,7 @@ def schedule(args):
     rows, errors = [], []
     for source, street in streets(args):
         days, judge = street.days(400), street.judge
+        alike = street.days(400, street.seen, np.random.default_rng([street.seed, 1]))
         steps = range(street.seed % args.every, STEPS, args.every)
         for step, ours in zip(steps, street.schedule(steps), strict=True):
             load, rules = (
@@ -160,14 +166,14 @@ def schedule(args):
                     {"homes": source, "rule": rule, "street": street.seed} | street.sizes(box)
                     | {"worst use": street.worst_use(load, box).mean(), "at once": at_once.mean()}
                     | {"half": judge.is_broken(load + half @ street.at_home).mean()}
+                    | {"same half": street.worst_use(alike[:, step], box).mean()}
                     | {"infeasible": not is_certified}
                 )  # fmt: skip
         errors.append(judge.error_pu(load[0] + box[1] @ street.at_home))
     rows = pd.DataFrame(rows)
     print(rows.drop(columns="street").groupby(["homes", "rule"]).mean().round(3).to_string())
     ours = rows[rows.rule == "ours"]
-    print(ours.groupby(["homes", "street"])["worst use"].agg(["mean", "max"]).round(3))
-    print(f"{(ours['worst use'] > 0.05).sum()} of {len(ours)} intervals are above 0.05.")
+    print(by_status(ours).agg(["size", "mean", "max"]).round(3))
     print(f"The judge is within {max(errors):.0e} pu of runpp_3ph.")
 
 
@@ -186,7 +192,7 @@ def live(args):
             )  # fmt: skip
     rows = pd.DataFrame(rows)
     print(rows.drop(columns="street").groupby("homes").mean().round(3).to_string())
-    print(rows.groupby(["homes", "street"])["worst use"].agg(["sum", "size"]))
+    print(by_status(rows).agg(["sum", "size"]))
 
 
 def sessions(args, n_chargers):
@@ -332,6 +338,7 @@ def main():
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--streets", type=int, default=3, help="for each set of homes")
+    parser.add_argument("--homes", nargs="+", choices=("uci", "smart"), default=["uci", "smart"])
     parser.add_argument("--every", type=int, default=1, help="take only each n-th interval")
     parser.add_argument("--days", type=int, default=3, help="of charging")
     parser.add_argument("--controls", nargs="+", choices=("off", "on"), default=["off", "on"])
