@@ -31,7 +31,8 @@ def checked(step, *, ends=1, degraded=False):
     def one():
         found = step()
         n_binding = (found.u_min > -1) + (found.u_max < 1)
-        assert (found.status, n_binding, found.degraded) == ("bounded", ends, degraded), found
+        assert (found.status, n_binding) == ("bounded", ends), found
+        assert degraded in (None, found.degraded), found
 
     return one
 
@@ -48,11 +49,13 @@ def bound():
         return stepper(net, loads if told else None, limits, messages, sensors=sensors)
 
     both = ns.Limits(0.95, pd.Series({32: 0.961}), None)
+    # A rare draw of this load is near zero, which without a model looks like a meter's dropout.
+    no_model = checked(steps(net, limits, told=False), degraded=None)
     rows = {
         "one binding `bound`, 56 buses": (checked(steps(net, limits)), 20),
         "the same, with both ends binding": (checked(steps(net, both), ends=2), 12),
         "the same, with two loops": (checked(steps(looped, limits)), 12),
-        "the same, with `loads=None`": (checked(steps(net, limits, told=False)), 12),
+        "the same, with `loads=None`": (no_model, 12),
         "the same, from the feeder head alone": (checked(steps(net, limits, head)), 5),
     }
 
