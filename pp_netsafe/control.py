@@ -154,15 +154,13 @@ class NetSafeController(Controller):
         return controller
 
     def __getstate__(self) -> dict[str, Any]:
-        binding, sensors = self._binding, self._binding.pinned.sensors
+        binding = self._binding
         state = {
             "index": self.index,
             "reference_mw": self._reference_mw,
             "next_step": self._next_step,
             "settings": asdict(binding.settings),
-            "limits": vars(binding.pinned.limits),
-            "elements": binding.pinned.elements,
-            "sensors": None if sensors is None else sensors.to_dict("split"),
+            **binding.pinned.to_state(),
             "outdoor": binding.outdoor,
             "progress": binding.progress(),
         }
@@ -175,11 +173,10 @@ class NetSafeController(Controller):
         self._reference_mw, self._next_step = state["reference_mw"], state["next_step"]
         self._time_step, self._applied = None, False
         self._guard = RecycleGuard()
-        sensors = state.get("sensors") and pd.DataFrame(**state["sensors"])
         self._binding = NetBinding(
             Settings(**state["settings"]),
             packed["loads"],
-            PinnedLimits(Limits(**state["limits"]), state.get("elements"), sensors),
+            PinnedLimits.from_state(state),
             state["outdoor"],
             packed["aggregator"],
             state["progress"],

@@ -205,13 +205,10 @@ class EnvelopeController(Controller):
             "rows": own.state(),
         }
         if live:
-            sensors = live.pinned.sensors
             state |= {
                 "settings": asdict(live.settings),
                 "fairness": live.fairness,
-                "limits": vars(live.pinned.limits),
-                "elements": live.pinned.elements,
-                "sensors": None if sensors is None else sensors.to_dict("split"),
+                **live.pinned.to_state(),
                 "progress": live.progress(),
             }
         return stored.pack(state) | {"loads": live and live.loads}
@@ -219,9 +216,7 @@ class EnvelopeController(Controller):
     def __setstate__(self, packed: dict[str, Any]) -> None:
         state, live = stored.unpack(packed), None
         if "settings" in state:
-            sensors = state["sensors"] and pd.DataFrame(**state["sensors"])
-            pinned = PinnedLimits(Limits(**state["limits"]), state["elements"], sensors)
-            settings = Settings(**state["settings"])
+            settings, pinned = Settings(**state["settings"]), PinnedLimits.from_state(state)
             live = LiveBinding(
                 settings, packed["loads"], pinned, state["fairness"], state["progress"]
             )

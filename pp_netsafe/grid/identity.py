@@ -44,6 +44,17 @@ class PinnedLimits:
     elements: Elements | None = None
     sensors: pd.DataFrame | None = None  # from `checked_sensors`
 
+    def to_state(self) -> dict[str, Any]:
+        """Return what a saved controller keeps of these."""
+        sensors = None if self.sensors is None else self.sensors.to_dict("split")
+        return {"limits": vars(self.limits), "elements": self.elements, "sensors": sensors}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "PinnedLimits":
+        """Undo `to_state`. Older formats lack the elements and the sensors."""
+        sensors = state.get("sensors") and pd.DataFrame(**state["sensors"])
+        return cls(Limits(**state["limits"]), state.get("elements"), sensors)
+
     def on(self, net: pandapowerNet) -> "PinnedLimits":
         """Return the limits under the indices that the net has now, or raise if that is ambiguous.
 
