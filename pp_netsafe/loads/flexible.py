@@ -6,7 +6,7 @@ Power is in MW of consumption here, and a *box* has a range for each row: (rows,
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_netsafe.common.arrays import Complexes, Floats
+from pp_netsafe.common.arrays import Bools, Complexes, Floats
 from pp_netsafe.grid import CONNECTIONS, Grid, set_power, sum_at
 from pp_netsafe.messages import FLEXIBLE_TABLES, FlexibleTable
 
@@ -68,6 +68,11 @@ class FlexibleRows:
             sum_at(self.node, x, self._grid.n_inputs) for x in self.middle_and_half(box)
         )
         return middle - half, middle + half
+
+    def is_metered(self, is_sgen: bool) -> Bools:
+        """Return the links that are in a bus's reading of generation, or of load. No battery is."""
+        kind = "sgen" if is_sgen else "load"
+        return np.isin(self.table.element_type, (kind, f"asymmetric_{kind}"))[self.row]
 
     def by_terminal(self, by_link: Complexes) -> Complexes:
         """Add the links' power up."""

@@ -249,6 +249,14 @@ class Sites:
         middle = table - unknown * unknown_share(SCORES)
         return middle - abs(unknown) / 2, middle + abs(unknown) / 2
 
+    def metered_flexible(self, by_link: Complexes) -> Complexes:
+        """Return what each site's meter sees of the flexible loads or generators."""
+        rows, found = self.flexible, np.zeros(len(self), complex)
+        for is_sgen in (False, True) if len(rows) else ():
+            own = self.is_sgen == is_sgen
+            found[own] = rows.by_terminal(by_link * rows.is_metered(is_sgen))[self.terminal[own]]
+        return found
+
     def correlations(self, time_s: float | None = None) -> Floats:
         """Return each site's correlation with the others of its kind, load or generation."""
         return np.array(self.loads.correlations(time_s))[self.is_sgen.astype(int)]

@@ -41,10 +41,8 @@ class EveryBus:
         """
         sites, rows = self._sites, self._sites.flexible
         parts, power = {}, power + fleets
-        for is_sgen, kind in enumerate(("load", "sgen") if len(rows) else ()):
-            is_seen = np.isin(rows.table.element_type, (kind, f"asymmetric_{kind}"))[rows.row]
-            seen = rows.by_terminal(is_seen * (rows.stated() if flexible is None else flexible))
-            seen = seen[sites.terminal] * (sites.is_sgen == is_sgen)
+        if len(rows):
+            seen = sites.metered_flexible(rows.stated() if flexible is None else flexible)
             power = power + np.array([seen.real, seen.imag])
         for prefix, (own, row, buses) in self._kinds.items():
             for name, values in zip(

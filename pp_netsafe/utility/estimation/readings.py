@@ -59,22 +59,8 @@ class BusMeters:
                     site, place = self._find(name, given.index, is_sgen)
                     values = self._values(name, given)
                     power[part, site] = values[place, self._sites.connection[site]]
-        now = self._of_flexible(self._sites.flexible.now)
+        now = self._sites.metered_flexible(self._sites.flexible.now)
         return power * self._sites.sign - [now.real, now.imag]
-
-    def _of_flexible(self, by_link: Complexes) -> Complexes:
-        """Return what each site's meter sees of the flexible loads or generators."""
-        sites, rows = self._sites, self._sites.flexible
-        found = np.zeros(len(sites), complex)
-        for is_sgen in (False, True) if len(rows) else ():
-            own = sites.is_sgen == is_sgen
-            found[own] = rows.by_terminal(by_link * self._is_metered(is_sgen))[sites.terminal[own]]
-        return found
-
-    def _is_metered(self, is_sgen: bool) -> Bools:
-        """Return the flexible links that are in a reading of generation, or of load."""
-        rows, kind = self._sites.flexible, "sgen" if is_sgen else "load"
-        return np.isin(rows.table.element_type, (kind, f"asymmetric_{kind}"))[rows.row]
 
     def _values(self, name: str, given: pd.Series | pd.DataFrame) -> Floats:
         """Return a part of a reading as (buses, connections)."""
@@ -111,7 +97,7 @@ class BusMeters:
                     values = self._values(name, given)
                     values[place, sites.connection[site]] = 0
                     if len(rows := sites.flexible):  # whose power the bound covers as it is
-                        is_flexible = rows.by_terminal(1.0 * self._is_metered(is_sgen)) != 0
+                        is_flexible = rows.by_terminal(1.0 * rows.is_metered(is_sgen)) != 0
                         at = sites.bus_index.get_indexer(given.index)
                         values[is_flexible.reshape(-1, width)[at]] = 0
                     if (found := (values != 0) & np.isfinite(values)).any():
@@ -149,7 +135,7 @@ class BusMeters:
         sites, power = self._sites, self.power(reading)
         finite = abs(power) < _LARGEST_READING_MW
         # A meter tells nothing of the other load if it also sees flexible power that is not told.
-        is_hidden = self._of_flexible(sites.flexible.doubt) != 0
+        is_hidden = sites.metered_flexible(sites.flexible.doubt) != 0
         absent = unread = unmetered = ~(finite[0] & finite[1]) | is_hidden
         notes = [mistimed] if mistimed else []
         if absent.any() or sites.node.min() < 0:
