@@ -7,12 +7,14 @@ one version at a time.
 
 import base64
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_netsafe.errors import InputError
+from pp_netsafe.errors import InputError, NetSafeError
 
 FORMAT_VERSION = 3
 
@@ -35,6 +37,19 @@ def unpack(packed: dict[str, Any]) -> dict[str, Any]:
         for upgrade in _UPGRADES[int(version) - 1 :]:
             upgrade(state)
     return state
+
+
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Name `what` was stored, if it lacks a part or has one of the wrong kind."""
+    try:
+        yield
+    except NetSafeError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{what} is damaged ({type(error).__name__}: {str(error)[:200]}). Use a backup."
+        ) from error
 
 
 def _add_checks(state: dict[str, Any]) -> None:

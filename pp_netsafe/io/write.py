@@ -6,6 +6,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -37,20 +38,20 @@ def write_table(frame: pd.DataFrame, path: FilePath, *, index: bool = False) -> 
         raise InputError(f"{path} cannot hold a table. End its name with .csv or .xlsx.")
 
 
-def write_text(text: str, path: FilePath) -> None:
+def write_text(text: str, path: FilePath, *, mode: int = 0o666) -> None:
     """Write `text` as UTF-8, all or nothing."""
-    write_bytes(text.encode("utf-8", "replace"), path)
+    write_bytes(text.encode("utf-8", "replace"), path, mode=mode)
 
 
-def write_bytes(data: bytes, path: FilePath) -> None:
-    """Write `data`, all or nothing. The folder must exist."""
+def write_bytes(data: bytes, path: FilePath, *, mode: int = 0o666) -> None:
+    """Write `data`, all or nothing. The folder must exist. A new file gets at most this `mode`."""
     target = Path(os.path.realpath(path))  # write through a link, rather than replace it
     temporary = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         if target.exists() and not target.is_file():
             raise InputError(f"{path} is a folder or a device. Give the name of a file.")
         # The tempfile module would make the result readable by its owner alone.
-        with temporary.open("xb") as stream:
+        with open(temporary, "xb", opener=partial(os.open, mode=mode)) as stream:
             stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())

@@ -200,6 +200,11 @@ class Sites:
             self._active = self._active | (by_input != 0)
             self.limits = NetLimits(self._net, self.grid, self._limits, self._active)
 
+    @property
+    def active(self) -> Bools:
+        """The grid's inputs at which `limits` allows for power."""
+        return self._active
+
     def _fixed_power(self, net: pandapowerNet) -> Complexes:
         """Return the power that is neither an aggregator's nor in the view, by terminal."""
         own = [t for t in FLEXIBLE_TABLES if len(uncontrolled_rows(net, t)) < len(net[t])]

@@ -71,6 +71,15 @@ class Ranges:
         repeats = pd.DataFrame({"row": self._row, "start_s": self._start_s}).duplicated()
         refuse(repeats.to_numpy(), "repeats an earlier row's element and time. Keep one of them.")
 
+    def to_columns(self) -> dict[str, np.ndarray | list[str]]:
+        """Return the columns of a table that gives the same ranges."""
+        table, (least, most) = self._flexible, self._range_mw.T
+        return {
+            "element_type": table.element_type[self._row].tolist(),
+            "element": table.element[self._row], "min_p_mw": least, "max_p_mw": most,
+            "p_mw": self._now_mw, "start_s": self._start_s, "end_s": self._end_s,
+        }  # fmt: skip
+
     def during(self, start_s: float, end_s: float, absent_mw: Floats | None = None) -> Asked:
         """Return the least range that holds each row's in an interval.
 

@@ -11,10 +11,9 @@ import pandas as pd
 from pp_netsafe.common import checks
 from pp_netsafe.errors import InputError, listed
 
-FORMAT_VERSION = 2
 Status = Literal["free", "bounded", "infeasible"]
 AnyMessage = TypeVar("AnyMessage", bound="_Message")
-_PRIVATE, _SINCE_2 = {"private": True}, {"since": 2}
+_PRIVATE, _SINCE_2, _SINCE_3 = {"private": True}, {"since": 2}, {"since": 3}
 _PHASE_COLUMNS = ("a", "b", "c", "ab", "bc", "ca")
 
 
@@ -26,6 +25,7 @@ class _Message:
     """
 
     TYPE: ClassVar[str]
+    NEWEST: ClassVar[int] = 2  # the version
 
     def to_dict(self) -> dict[str, Any]:
         """Return the message as plain values, without the fields that only the utility may see.
@@ -49,10 +49,10 @@ class _Message:
         """Read what `to_dict` wrote. Without `version`, it is read as version 1."""
         if not isinstance(plain, dict) or plain.get("type", cls.TYPE) != cls.TYPE:
             raise InputError(f'Expected a JSON object with "type": "{cls.TYPE}".')
-        if plain.get("version", 1) not in range(1, FORMAT_VERSION + 1):
+        if plain.get("version", 1) not in range(1, cls.NEWEST + 1):
             raise InputError(
                 f"The {cls.TYPE} has version {plain['version']!r}, and this release reads "
-                f"versions 1 to {FORMAT_VERSION}. Upgrade pp-netsafe."
+                f"versions 1 to {cls.NEWEST}. Upgrade pp-netsafe."
             )
         known = [f.name for f in fields(cls) if "private" not in f.metadata]
         given = {key: value for key, value in plain.items() if key not in ("type", "version")}
@@ -290,13 +290,15 @@ class CommandSet(_Message):
       is; the set is then the one command with the least risk.
     - `risk_bound`: an upper confidence limit on the risk of any command in the set.
     - `degraded`: a reading or the report was bad or missing, and a safe assumption took its place.
+    - `valid_until_s`, `fallback`: from the live service, the time by which a command of the set
+      must have been broadcast, and the command to send from then on if no new set comes.
 
     `binding_min`, `binding_max`, `notes` and `account` are for the utility's eyes. They are in
     neither the JSON form nor `for_aggregator()`. `account` has `n_readings`, the `n_outside` of
     them that fell outside their predicted range, and the `expected_share` that should.
     """
 
-    TYPE = "command_set"
+    TYPE, NEWEST = "command_set", 3
     u_min: float
     u_max: float
     status: Status
@@ -305,6 +307,8 @@ class CommandSet(_Message):
     _: KW_ONLY
     degraded: bool = False
     time_s: float | None = None
+    valid_until_s: float | None = field(default=None, metadata=_SINCE_3)
+    fallback: float | None = field(default=None, metadata=_SINCE_3)
     binding_min: Binding | None = field(default=None, metadata=_PRIVATE, compare=False)
     binding_max: Binding | None = field(default=None, metadata=_PRIVATE, compare=False)
     notes: tuple[str, ...] = field(default=(), metadata=_PRIVATE, compare=False)

@@ -8,7 +8,6 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_netsafe.common import checks
-from pp_netsafe.common.arrays import Floats
 from pp_netsafe.common.seeds import checked_seed
 from pp_netsafe.common.series import timeline
 from pp_netsafe.errors import InputError
@@ -20,7 +19,6 @@ from pp_netsafe.simulation import Plant
 from pp_netsafe.utility import FAIRNESS, Settings, SteadyEnvelopes
 
 MAX_ROWS = 5_000_000  # of the schedule
-_SLICE_S = 900  # an interval's load is the mean of slices no longer than this
 
 
 def operating_envelopes(
@@ -92,8 +90,6 @@ def each_interval(
         plant = Plant(with_fleet_tables(net), sites, settings.dt_s, outdoor, true_phases=False)
     envelopes = SteadyEnvelopes(sites, settings, fairness)
     for start_s in (interval_s * np.arange(n_intervals)).tolist():
-        end_s, n_slices = start_s + interval_s, math.ceil(interval_s / _SLICE_S)
-        times = (start_s + interval_s * (np.arange(n_slices) + 0.5) / n_slices).tolist()
-        table: Floats = np.mean([sites.table(time_s) for time_s in times], axis=0)
+        end_s = start_s + interval_s
         duty = plant.fleet_duty((start_s + end_s) / 2) if plant else np.zeros(0)
-        yield envelopes.during(start_s, end_s, table, duty, asked.during(start_s, end_s).range_mw)
+        yield envelopes.during(start_s, end_s, duty, asked.during(start_s, end_s).range_mw)

@@ -44,7 +44,7 @@ def _give_envelopes(net: pandapowerNet) -> None:
     for std, limits in ((0.1, Limits()), (0.0, Limits(net.res_bus.vm_pu.min() + 1e-9))):
         sites = Sites(net, NormalLoads(net, std=std), active_fleets(net), limits)
         SteadyEnvelopes(sites, Settings(), "equal").during(
-            0.0, 1.0, sites.table(0.0), np.zeros(0), sites.flexible.table.range_mw
+            0.0, 1.0, np.zeros(0), sites.flexible.table.range_mw
         )
 
 

@@ -4,18 +4,28 @@ Of the two answers in a step, the later is certified with all that the earlier a
 not been given, the other assumes all that the aggregators may then do.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.loads import FlexibleRows, Sites
-from pp_netsafe.messages import CommandSet, Ranges
+from pp_netsafe.messages import CommandSet, FleetReport, MeterReading, Ranges
 from pp_netsafe.utility.certificate import Workspace
 from pp_netsafe.utility.envelopes import Fleets, Granted, certify, envelope_table, holds, least_box
 from pp_netsafe.utility.estimation import Findings
 from pp_netsafe.utility.settings import Settings
+
+
+class Heard(NamedTuple):
+    """A step's inputs, from which its findings can be made again."""
+
+    reading: MeterReading
+    report: FleetReport
+    is_fresh: bool  # whether the report is this step's own, and not an earlier one in its place
+    now_mw: Floats  # of the flexible rows, as the aggregators told it
 
 
 class Commanded(NamedTuple):
@@ -25,6 +35,25 @@ class Commanded(NamedTuple):
     findings: Findings
     allowed: CommandSet
     box: Floats  # that the flexible rows were taken to keep to
+    heard: Heard
+
+    def to_state(self) -> dict[str, Any]:
+        """Return all but the findings, for `stored.pack`."""
+        reading, report, *rest = self.heard
+        heard = reading.to_dict(), report.to_dict(), *rest
+        return self._asdict() | {
+            "findings": None,
+            "allowed": self.allowed.to_dict(),
+            "heard": heard,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], find: Callable[[Heard], Findings]) -> "Commanded":
+        """Read what `to_state` wrote, and `find` again what was found."""
+        reading, report, *rest = state["heard"]
+        heard = Heard(MeterReading.from_dict(reading), FleetReport.from_dict(report), *rest)
+        allowed = CommandSet.from_dict(state["allowed"])
+        return cls(state["time_s"], find(heard), allowed, state["box"], heard)
 
 
 class Issued(NamedTuple):
@@ -57,9 +86,12 @@ def _firm(rows: FlexibleRows, schedule: Ranges, time_s: float, dt_s: float) -> F
 def live_envelopes(
     sites: Sites, settings: Settings, findings: Findings, fleets: Fleets,
     commanded: Commanded | None, *, time_s: float, asked_mw: Floats, schedule: Ranges,
-    fairness: str, keys: Ints, workspace: Workspace,
+    fairness: str, keys: Ints, workspace: Workspace, is_silent: Bools | None = None,
 ) -> tuple[pd.DataFrame, Floats]:  # fmt: skip
-    """Return the envelopes for the step after `time_s`, and the box that is certified."""
+    """Return the envelopes for the step after `time_s`, and the box that is certified.
+
+    A row that `is_silent` would not hear of a curtailment, so it keeps its schedule in any case.
+    """
     rows, asked = sites.flexible, sites.flexible.consumed(asked_mw)
 
     def above(least: Floats) -> Granted:
@@ -79,6 +111,8 @@ def live_envelopes(
 
     guaranteed = least_box(rows, asked)
     firm = least_box(rows, asked, _firm(rows, schedule, time_s, settings.dt_s))
+    if is_silent is not None:
+        guaranteed = np.where(is_silent[:, None], firm, guaranteed)
     if not (granted := above(firm)).is_feasible and not np.array_equal(firm, guaranteed):
         granted = above(guaranteed)
     table = envelope_table(rows, granted, asked, time_s, time_s + settings.dt_s)

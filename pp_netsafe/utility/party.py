@@ -1,16 +1,28 @@
 """The utility: it knows the net and its meters, and never sees a device."""
 
+import json
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_netsafe.common import checks
+from pp_netsafe.common import checks, stored
 from pp_netsafe.common.arrays import Floats
+from pp_netsafe.errors import InputError
 from pp_netsafe.grid import Limits, PinnedLimits, checked_sensors, warn_if_unbalanced
+from pp_netsafe.io import net_from_state, net_to_state, own_copy
 from pp_netsafe.loads import LoadModel, active_fleets, require_fleets
-from pp_netsafe.messages import CommandSet, FleetReport, MeterReading, read_fleets, read_flexible
+from pp_netsafe.messages import (
+    CommandSet,
+    FleetReport,
+    MeterReading,
+    parse_json,
+    read_fleets,
+    read_flexible,
+)
 from pp_netsafe.utility.certificate import risk_limit
 from pp_netsafe.utility.core import UtilityCore
 from pp_netsafe.utility.settings import FAIRNESS, MAX_SCENARIOS, Settings
@@ -72,6 +84,7 @@ class Utility:
         if self._core.settings.three_phase is None:
             warn_if_unbalanced(net)
         self._loads, self._pinned = loads, PinnedLimits(limits, sensors=sensors).on(net)
+        self._net = own_copy(net)
 
     def update_net(self, net: pandapowerNet) -> None:
         """Use the net as it now is: after a tap or a switch has moved, for example.
@@ -88,7 +101,43 @@ class Utility:
             core = UtilityCore(net, fleets, self._loads, pinned.limits, settings, pinned.sensors)
             core.inherit(self._core.memory)
             self._core = core
-        self._pinned = pinned
+        self._pinned, self._net = pinned, own_copy(net)
+
+    def to_json(self) -> str:
+        """Return all that the utility needs to go on: its net, load model, options and memory.
+
+        The text tells of the net, so it stays with the utility. It has no device table.
+        """
+        state = {
+            "net": net_to_state(self._net),
+            "loads": self._loads and pp.to_json(self._loads),
+            "settings": asdict(self._core.settings),
+            **self._pinned.to_state(),
+            "core": self._core.progress(),
+        }
+        return json.dumps({"type": "utility", **stored.pack(state)})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Utility":
+        """Return the utility that `to_json` saved. It gives the answers that the first one would.
+
+        Like `pandapower.from_json`, it imports what the text names, so load only your own.
+        """
+        packed = parse_json(text) if isinstance(text, str | bytes) else None
+        if not isinstance(packed, dict) or packed.get("type") != "utility":
+            raise InputError("This is not a saved utility. Pass the text that to_json returned.")
+        utility = cls.__new__(cls)
+        with stored.reading("The saved utility"):
+            state = stored.unpack(packed)
+            net, settings = net_from_state(state["net"]), Settings(**state["settings"])
+            loads = state["loads"] and pp.from_json_string(state["loads"])
+            pinned = PinnedLimits.from_state(state)
+            utility._core = UtilityCore(
+                net, active_fleets(net, settings.three_phase), loads, pinned.limits, settings,
+                pinned.sensors, progress=state["core"],
+            )  # fmt: skip
+        utility._net, utility._loads, utility._pinned = net, loads, pinned
+        return utility
 
     def bound(self, reading: MeterReading, report: FleetReport) -> CommandSet:
         """Return the commands that are safe at `reading.time_s + dt_s`.

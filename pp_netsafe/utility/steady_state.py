@@ -1,5 +1,7 @@
 """The bound and the envelopes ahead of time, when no meter has told anything."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -13,6 +15,8 @@ from pp_netsafe.utility.commands import broadcast_flows, command_set
 from pp_netsafe.utility.envelopes import Fleets, Granted, certify, envelope_table, least_box
 from pp_netsafe.utility.estimation import STANDARD, CountRows, Outlook
 from pp_netsafe.utility.settings import Settings
+
+_SLICE_S = 900  # an interval's load is the mean of slices no longer than this
 
 
 def steady_state_bound(
@@ -40,14 +44,15 @@ class SteadyEnvelopes:
         self._workspace = Workspace()
         self._last: tuple[tuple[object, ...], Granted] | None = None
 
-    def during(
-        self, start_s: float, end_s: float, table: Floats, duty: Floats, asked_mw: Floats
-    ) -> pd.DataFrame:
-        """Return the envelopes for a load of `table`, and for ranges in the rows' own signs.
+    def during(self, start_s: float, end_s: float, duty: Floats, asked_mw: Floats) -> pd.DataFrame:
+        """Return the envelopes for an interval's mean load, and for ranges in the rows' own signs.
 
         All intervals use the same random numbers, so equal ones get equal envelopes.
         """
         sites, settings, middle_s = self._sites, self._settings, (start_s + end_s) / 2
+        n_slices = math.ceil((end_s - start_s) / _SLICE_S - 1e-9)
+        times = start_s + (end_s - start_s) * (np.arange(n_slices) + 0.5) / n_slices
+        table: Floats = np.mean([sites.table(time_s) for time_s in times.tolist()], axis=0)
         asked = sites.flexible.consumed(asked_mw)
         key = tuple(part.tobytes() for part in (table, duty, asked, sites.correlations(middle_s)))
         if self._last is None or self._last[0] != key:

@@ -62,6 +62,13 @@ class BusMeters:
         now = self._sites.metered_flexible(self._sites.flexible.now)
         return power * self._sites.sign - [now.real, now.imag]
 
+    def check(self, reading: MeterReading) -> None:
+        """Raise if a reading has the wrong form, or a bus that the net lacks."""
+        for name in ("p_mw", "q_mvar", "sgen_p_mw", "sgen_q_mvar"):
+            if (given := getattr(reading, name)) is not None and len(given):
+                self._find(name, given.index, name.startswith("sgen"))
+                self._values(name, given)
+
     def _values(self, name: str, given: pd.Series | pd.DataFrame) -> Floats:
         """Return a part of a reading as (buses, connections)."""
         if isinstance(given, pd.Series):

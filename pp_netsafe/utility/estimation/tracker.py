@@ -40,7 +40,8 @@ class Tracker:
         self._filters: list[Filter]
         if sensors is not None:
             self._meters, channels = None, kalman.SensorChannels(net, sites, assumed, sensors)
-            self._filters = [kalman.KalmanFilter(channels)]
+            self._of_sensors, self._channels = kalman.KalmanFilter(channels), channels
+            self._filters = [self._of_sensors]
             return
         self._meters = meters = BusMeters(net, sites, is_forecast=not assumed.has_model)
         self._filters = [kalman.KalmanFilter(kalman.BusChannels(sites, assumed, meters))]
@@ -93,6 +94,29 @@ class Tracker:
         )  # fmt: skip
         remarks = (*_on_calibration(found.understatement, account), *found.remarks)
         return self._with_stray(found._replace(memory=after, remarks=remarks), reading)
+
+    def check(self, reading: MeterReading) -> None:
+        """Raise if a reading does not fit the meters or sensors. Any thread may call this."""
+        if self._meters:
+            self._meters.check(reading)
+        else:
+            self._channels.values(reading)
+
+    def health(self, memory: Memory, reading: MeterReading) -> np.ndarray:
+        """Return a word for each sensor, or each site's meter, after the step of this reading."""
+        if self._meters:
+            sites, run = self._sites, memory.screening.run
+            is_hidden = sites.metered_flexible(sites.flexible.doubt) != 0
+            cases = {
+                "implausible": np.zeros(len(sites), bool) if run is None else run > 0,
+                "silent": np.isnan(self._meters.power(reading)).any(axis=0),
+                "not used": is_hidden | (sites.node < 0),
+            }
+            return np.select(list(cases.values()), list(cases), "ok")
+        assert memory.kalman is not None
+        words = np.full(len(self._channels.used), "not used", object)
+        words[self._channels.used] = self._of_sensors.health(memory.kalman)[:-1]
+        return words
 
     def _filtered(self, memory: Memory, step: Step) -> Findings:
         """Return the findings of the first filter whose assumptions hold."""

@@ -195,12 +195,12 @@ class SensorChannels(Channels):
         block = np.where(
             sensors.is_local, pd.Index(self._terminal).get_indexer(sensors.terminal), -1
         )
-        self._rows, self._used = sensors.table.index, (block >= 0) | ~sensors.is_local
-        self._table, kind = sensors.table[self._used], sensors.kind[self._used]
+        self._rows, self.used = sensors.table.index, (block >= 0) | ~sensors.is_local
+        self._table, kind = sensors.table[self.used], sensors.kind[self.used]
         sees = np.column_stack([kind == "p", kind == "q"] * 2).astype(float)
         steps, self._std = in_steps(self._table, assumed.dt_s), self._table.std_dev.to_numpy()
         super().__init__(
-            sites, assumed, kind, block[self._used], sees, steps, sensors.measured_sources
+            sites, assumed, kind, block[self.used], sees, steps, sensors.measured_sources
         )
         self.shunt[:-1] = shunt_readings(net, self._table)
         if len(self.currents):  # the p and q that go with a current give its direction
@@ -210,11 +210,11 @@ class SensorChannels(Channels):
             sensors = sensors_on(net, sites.grid, both)
         self._sensors = sensors
         self._of_flexible: tuple[Ints, sparse.csr_array] | None = None
-        self._modelled = np.append(self._used, np.ones(2 * len(self.currents), bool))
+        self._modelled = np.append(self.used, np.ones(2 * len(self.currents), bool))
 
     def screened(self, step: Step, frame: Frame, predicted: Belief) -> ScreenedReading:
         """Leave out the values of a mistimed reading. `faults` judges the rest."""
-        given, note, none = self._values(step.reading), step.tick.note, np.zeros(0, bool)
+        given, note, none = self.values(step.reading), step.tick.note, np.zeros(0, bool)
         usable, notes = (given * np.nan, (note,)) if note else (given, ())
         usable = np.where(self.is_hidden()[:-1], np.nan, usable)
         return ScreenedReading(given, usable, none, none, none, step.screening, notes)
@@ -244,7 +244,7 @@ class SensorChannels(Channels):
         order = np.argsort(np.append(self.wide[:-1], self.local))[:size]
         return sparse.csr_array(sparse.vstack([sparse.csr_array(wide), local], format="csr")[order])
 
-    def _values(self, reading: MeterReading) -> Floats:
+    def values(self, reading: MeterReading) -> Floats:
         """Return a reading's value for each sensor, and NaN where there is none."""
         if (measured := reading.measured) is None:
             if reading.p_mw is None or len(reading.p_mw):
@@ -262,9 +262,9 @@ class SensorChannels(Channels):
             raise InputError(
                 f"measured has row {listed(measured.index[place < 0])}, which is not in sensors."
             )
-        values = np.full(len(self._used), np.nan)
+        values = np.full(len(self.used), np.nan)
         values[place] = as_floats(measured)
-        values = values[self._used]
+        values = values[self.used]
         return np.where(self.kind[:-1] == "i", abs(values), values)
 
     def names(self, chosen: Bools) -> str:

@@ -135,6 +135,16 @@ class KalmanFilter:
             learnt.understatement(states) if has_model else 1.0,
         )
 
+    def health(self, memory: KalmanMemory) -> np.ndarray:
+        """Return a word for how each channel fared in the last step."""
+        cases = {
+            "frozen": memory.repeats.is_frozen,
+            "implausible": memory.n_faults > 0,
+            "silent": memory.silent_s > self._patience_s,
+            "not used": self.channels.is_hidden(),
+        }
+        return np.select(list(cases.values()), list(cases), "ok")
+
     def _predicted(self, memory: "Memory", frame: Frame, step: Step) -> tuple[KalmanMemory, bool]:
         """Return the memory moved on to the reading, and whether the fleets' step is known."""
         channels, states = self.channels, self.states
