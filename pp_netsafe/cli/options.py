@@ -1,13 +1,16 @@
 """The options that several commands share. Nothing slow is imported here."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 Decorator = Callable[[Any], Any]
+Options = TypeVar("Options")
 OFF = "off"
 
 
@@ -19,7 +22,9 @@ class _Limit(click.ParamType):
         return OFF if is_off else click.FLOAT.convert(value, param, ctx)
 
 
-def _together(*options: Decorator) -> Decorator:
+def together(*options: Decorator) -> Decorator:
+    """Return one decorator for several options."""
+
     def decorate(function: Any) -> Any:
         for option in reversed(options):
             function = option(function)
@@ -47,7 +52,7 @@ _INTERVAL_ENDS = one_of("start", "end")
 _VALUES = one_of("power", "energy", "register")
 _KINDS = ("air_conditioner", "heat_pump", "water_heater", "refrigerator")
 _KIND_HELP = f"{', '.join(_KINDS[:-1])} or {_KINDS[-1]}."
-_FOLDER = click.Path(file_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
 _WORKERS = click.IntRange(1, 1024)
 EPSILON_HELP = "The allowed chance of breaking a limit in a step."
 
@@ -60,24 +65,33 @@ start = option(
 )
 beta = option("--beta", default=1e-3, help="The chance that the bound is wrong about epsilon.")
 dt = option("--dt", "dt_s", default=10.0, metavar="S", help="The step, in seconds.")
-promise = _together(
+interval = option(
+    "--interval", "interval_s", default=900.0, metavar="S", help="The schedule's step, in seconds."
+)
+fairness = option(
+    "--fairness",
+    type=one_of("equal", "proportional", "total"),
+    default="equal",
+    help="How the room is shared: equal kW, or the largest product or sum of the ranges' widths.",
+)
+promise = together(
     option("--epsilon", default=0.05, help=EPSILON_HELP),
     beta,
     option("--seed", default=0, help="The seed of all random numbers."),
 )
-method = _together(
+method = together(
     option("--method", type=_METHODS, default="exact", help="chernoff is the paper's."),
     option("--estimator", type=_ESTIMATORS, default="filter", help="flat is the paper's."),
 )
-out = _together(
-    option("--out", type=_FOLDER, metavar="DIR", help="Write the results here."),
+out = together(
+    option("--out", type=FOLDER, metavar="DIR", help="Write the results here."),
     option("--overwrite", is_flag=True, help="Replace results that are in --out already."),
 )
-cluster = _together(
+cluster = together(
     option("--workers", type=_WORKERS, metavar="N", help="Run on a local Dask cluster."),
     option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 )
-regulation = _together(
+regulation = together(
     option(
         "--capacity",
         default=0.4,
@@ -91,7 +105,7 @@ regulation = _together(
         help="A positive signal raises consumption (load) or lowers it (pjm).",
     ),
 )
-limits = _together(
+limits = together(
     option("--min-vm", type=_Limit(), help="The lowest voltage, in pu.  [default: 0.95]"),
     option("--max-vm", type=_Limit(), help="The highest voltage, in pu.  [default: 1.05]"),
     option("--max-loading", type=_Limit(), help="The highest loading, in percent.  [default: 100]"),
@@ -109,7 +123,7 @@ three_phase = option(
     "a fleet or a device is on one phase]",
 )
 bus_by = option("--bus-by", type=one_of("index", "name"), help="What the device list's buses are.")
-fleets = _together(
+fleets = together(
     number("--share", help="The fleets' mean power, as a share of the load.  [default: 0.25]"),
     option(
         "--phase",
@@ -126,7 +140,7 @@ fleets = _together(
     bus_by,
 )
 ambient = option("--ambient", metavar="FILE", help="Outdoor temperatures over time.")
-meter_file = _together(
+meter_file = together(
     option("--meters-by", type=_METER_LABELS, help="What the meters' labels are."),
     option("--unit", help="The history's unit, if its header has none: W, kW, MW, Wh or kWh."),
     option(
@@ -140,7 +154,7 @@ meter_file = _together(
     option("--exports", metavar="NAMES", help="The columns or channels that are taken from it."),
     option("--values", type=_VALUES, help="What the history's values are."),
 )
-loads = _together(
+loads = together(
     number("--load-level", help="The mean load, as a share of the net's."),
     number(
         "--sgen-level",
@@ -171,7 +185,7 @@ loads = _together(
     option("--sgen-forecast", metavar="FILE", help="A PV forecast, in kW for each kW of rating."),
     meter_file,
 )
-sensors = _together(
+sensors = together(
     option(
         "--sensors",
         metavar="FILE",
@@ -186,7 +200,7 @@ sensors = _together(
         help="The spread of the source's voltage, in pu.",
     ),
 )
-replay = _together(
+replay = together(
     option(
         "--replay",
         metavar="METERS",
@@ -204,12 +218,12 @@ replay = _together(
 history_has_fleets = option(
     "--history-has-fleets", is_flag=True, help="Take the fleets' share out of the history."
 )
-signal_file = _together(
+signal_file = together(
     option("--day", help="The day to take from a file that has several."),
     number("--scale-mw", help="The MW that stand for a signal of 1."),
     number("--step-s", help="The step of a signal file that has no times.  [default: 2]"),
 )
-any_file = _together(
+any_file = together(
     _per_file("--sheet", help="The sheet of a workbook."),
     _per_file("--column", help="The column that holds the values."),
     _per_file("--decimal", metavar=".|,", help="The decimal mark, where a file leaves it open."),
@@ -242,12 +256,28 @@ def take_reading(values: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Remove the readers' options from `values`, and return those that are set, by file."""
     reading: dict[str, dict[str, Any]] = {}
     for name in dict.fromkeys(name for names in _READERS.values() for name in names):
-        given = values.pop(name, None)
-        for value in given if isinstance(given, tuple) else [given] * (given is not None):
-            only, _, own = value.partition("=") if isinstance(given, tuple) else ("", "", "")
+        found = values.pop(name, None)
+        for value in found if isinstance(found, tuple) else [found] * (found is not None):
+            only, _, own = value.partition("=") if isinstance(found, tuple) else ("", "", "")
             for file, names in _READERS.items():
                 if name in names and (only == file or only not in _READERS or not own):
                     reading.setdefault(file, {})[name] = own if only == file and own else value
     # These options are in a run's fingerprint, which in format 1 knew nothing of these files.
     unused = [file for file in ("replay", "sensors", "requests") if not values.get(file)]
     return {file: own for file, own in reading.items() if file not in unused}
+
+
+def take(kind: type[Options], values: dict[str, Any], **more: Any) -> Options:
+    """Build a dataclass from the command's options that are named as its fields."""
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: values[name] for name in names if name in values} | more)
+
+
+def pop(kind: type[Options], values: dict[str, Any]) -> Options:
+    """Build a dataclass as `take` does, and remove its options from `values`."""
+    return kind(**{one.name: values.pop(one.name) for one in fields(kind)})  # type: ignore[arg-type]
+
+
+def given(ctx: click.Context, values: dict[str, Any]) -> list[str]:
+    """Return the names of the options that the user set."""
+    return [name for name in values if ctx.get_parameter_source(name) != ParameterSource.DEFAULT]

@@ -2,20 +2,16 @@
 
 import logging
 import shlex
-import sys
 import warnings
-from dataclasses import fields
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from pp_netsafe import __version__
-from pp_netsafe.cli import options
+from pp_netsafe.cli import live_program, options
 from pp_netsafe.errors import NetSafeError, NetSafeWarning
 
-Options = TypeVar("Options")
 _HELP = {"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100}
 
 
@@ -64,17 +60,6 @@ class _ManyValues(click.Command):
                 spread.append(flag)
             spread.append(word)
         return super().parse_args(ctx, spread)
-
-
-def _take(kind: type[Options], values: dict[str, Any], **more: Any) -> Options:
-    """Build a dataclass from the command's options that are named as its fields."""
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: values[name] for name in names if name in values} | more)
-
-
-def _given(ctx: click.Context, values: dict[str, Any]) -> list[str]:
-    """Return the names of the options that the user set."""
-    return [name for name in values if ctx.get_parameter_source(name) != ParameterSource.DEFAULT]
 
 
 @click.group(cls=_Program, context_settings=_HELP)
@@ -141,10 +126,10 @@ def study(ctx: click.Context, /, **values: Any) -> None:
     reading = options.take_reading(values)
     audit = bool(values["replay"]) if values["audit"] is None else values["audit"]
     signal_reading, replays = reading.pop("signal", {}), AUDIT_REPLAYS * audit
-    case = _take(CaseOptions, values, reading=reading)
-    shared = _take(RunOptions, values, signal_reading=signal_reading, audit_replays=replays)
-    plan = _take(Study, values, case=case, run=shared)
-    run(plan, _take(Job, values, command_line=ctx.meta["command_line"]))
+    case = options.take(CaseOptions, values, reading=reading)
+    shared = options.take(RunOptions, values, signal_reading=signal_reading, audit_replays=replays)
+    plan = options.take(Study, values, case=case, run=shared)
+    run(plan, options.take(Job, values, command_line=ctx.meta["command_line"]))
 
 
 @main.command(cls=_ManyValues)
@@ -189,8 +174,10 @@ def paper(ctx: click.Context, /, **values: Any) -> None:
     from pp_netsafe.study import RunOptions, paper
 
     reading = options.take_reading(values).get("signal", {})
-    asked = _take(paper.Paper, values, run=_take(RunOptions, values, signal_reading=reading))
-    run(asked, _take(Job, values, command_line=ctx.meta["command_line"]))
+    asked = options.take(
+        paper.Paper, values, run=options.take(RunOptions, values, signal_reading=reading)
+    )
+    run(asked, options.take(Job, values, command_line=ctx.meta["command_line"]))
 
 
 @main.command()
@@ -271,10 +258,10 @@ def capacity(ctx: click.Context, /, net: str, **values: Any) -> None:
     from pp_netsafe.study import CaseOptions
     from pp_netsafe.utility import Settings
 
-    case = _take(CaseOptions, values, reading=options.take_reading(values))
-    given = _given(ctx, values)
+    case = options.take(CaseOptions, values, reading=options.take_reading(values))
+    given = options.given(ctx, values)
     how = {name: values[name] for name in ("hours", "hold_s", "out", "overwrite", "as_json")}
-    settings = _take(Settings, values)
+    settings = options.take(Settings, values)
     run(net, case, settings, **how, given=given, command_line=ctx.meta["command_line"])
 
 
@@ -286,15 +273,8 @@ def capacity(ctx: click.Context, /, net: str, **values: Any) -> None:
 @click.option("--day", metavar="DATE", help="The schedule's day, as in 2024-07-15.")
 @options.start
 @click.option("--hours", default=24.0, metavar="H", help="The length of the schedule.")
-@click.option(
-    "--interval", "interval_s", default=900.0, metavar="S", help="An envelope's length, in seconds."
-)
-@click.option(
-    "--fairness",
-    type=options.one_of("equal", "proportional", "total"),
-    default="equal",
-    help="How the room is shared: equal kW, or the largest product or sum of the ranges' widths.",
-)
+@options.interval
+@options.fairness
 @options.promise
 @options.out
 @options.as_json
@@ -320,51 +300,12 @@ def envelopes(ctx: click.Context, /, nets: tuple[str, ...], day: str | None, **v
     from pp_netsafe.utility import Settings
 
     reading, start = options.take_reading(values), dated_start(day, values["start"])
-    case = _take(CaseOptions, values, reading=reading, start=start)
-    settings = _take(Settings, values)
-    asked = _take(ScheduleOptions, values, case=case, settings=settings, given=_given(ctx, values))
-    run(nets, asked, _take(Job, values, command_line=ctx.meta["command_line"]))
-
-
-@main.command()
-@click.argument("net")
-@options.promise
-@options.dt
-@options.method
-@options.number(
-    "--forecast-std",
-    help="Without a load option, the least error in predicting the next step's load, as a "
-    "share of it.  [default: learnt]",
-)
-@options.sensors
-@options.start
-@click.option(
-    "--local-zone",
-    metavar="ZONE",
-    help="The zone of the load's time of day, such as Europe/Berlin, for ISO times in another.  "
-    "[default: --timezone, or the times' own]",
-)
-@options.three_phase
-@options.limits
-@options.fleets
-@options.loads
-@options.history_has_fleets
-@options.any_file
-def bound(net: str, **values: Any) -> None:
-    """Be the utility: read a JSON line each step, and answer with a command set.
-
-    Each line is {"reading": {...}, "report": {...}}. The fleets are those of net.tcl, --devices
-    or --share. A time_s is a number of seconds, or an ISO time such as "2024-07-01T13:00:00".
-    On three phases, a reading's p_mw and q_mvar are {"a": {"BUS": 0.004, ...}, "b": ..., "c": ...}.
-    With --sensors, a reading is {"time_s": 0, "measured": {"0": 1.2, ...}}, by each sensor's index.
-    Without a load option, a Kalman filter learns the load from the readings.
-    """
-    from pp_netsafe.cli.bound import run
-    from pp_netsafe.study import CaseOptions
-    from pp_netsafe.utility import Settings
-
-    case = _take(CaseOptions, values, reading=options.take_reading(values))
-    run(net, case, _take(Settings, values), sys.stdin.buffer, local_zone=values["local_zone"])
+    case = options.take(CaseOptions, values, reading=reading, start=start)
+    settings = options.take(Settings, values)
+    asked = options.take(
+        ScheduleOptions, values, case=case, settings=settings, given=options.given(ctx, values)
+    )
+    run(nets, asked, options.take(Job, values, command_line=ctx.meta["command_line"]))
 
 
 @main.command(name="warm-up")
@@ -377,3 +318,7 @@ def warm_up() -> None:
 
     warm_up()
     click.echo("All kernels are compiled.")
+
+
+for _command in live_program.COMMANDS:
+    main.add_command(_command)

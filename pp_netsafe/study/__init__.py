@@ -23,6 +23,7 @@ from pp_netsafe.study.case import (
 )
 from pp_netsafe.study.delivery import Outcome, outcome, outcomes
 from pp_netsafe.study.folder import Finished, Folder, grouped, prepare
+from pp_netsafe.study.listed import add_listed, named_devices
 from pp_netsafe.study.offer import Offer, assess
 from pp_netsafe.study.plan import AUDIT_REPLAYS, SYNTHETIC, Run, RunOptions, Study
 from pp_netsafe.study.schedule import FeederDay, Schedule, ScheduleOptions, plan_day
