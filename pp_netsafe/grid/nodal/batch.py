@@ -24,7 +24,10 @@ def _batch_for(network: Network, columns: Columns, inputs: Complexes) -> Batch:
     """Return the batch for flows like that of `inputs`. It is kept for as long as it fits."""
     equations, kept = equations_near(network, inputs), network.cache.setdefault("batches", {})
     if kept.get("equations") is not equations:
-        core = Reduction(network, equations, np.arange(len(network.held_vm_pu)))
+        ports = np.arange(len(network.held_vm_pu))
+        if not network.three_phase:  # a cut branch's loose end has a port, and no voltage
+            ports = np.setdiff1d(ports, network.topology.links[:, 0])
+        core = Reduction(network, equations, ports)
         kept = network.cache["batches"] = {"equations": equations, "core": core}
     if id(columns) not in kept:
         core = kept["core"]

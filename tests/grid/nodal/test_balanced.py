@@ -140,3 +140,18 @@ def test_a_changed_net_is_not_served_from_the_cache():
     net.gen.loc[~net.gen.bus.isin(net.ext_grid.bus), "vm_pu"] += 0.01
     assert_same_tables(net)
     np.testing.assert_array_equal(feeder.solve(*power).vm_pu, before)
+
+
+@pytest.mark.parametrize("has_generator", [False, True])
+def test_the_batch_solves_a_meshed_net_without_a_newton_run_for_each_flow(
+    monkeypatch, has_generator
+):
+    net = chain(3, x_ohm=2.0)
+    pp.create_line_from_parameters(net, 0, 2, 1.0, 4.0, 2.0, 0.0, 1.0)
+    if has_generator:
+        pp.create_gen(net, 1, 0.1, vm_pu=0.99)
+    else:
+        ns.set_flexible(net, "load", [1], aggregator="A", min_p_mw=0, max_p_mw=1)
+    assert isinstance(grid_of(net), Network)
+    monkeypatch.setattr("pp_netsafe.grid.nodal.batch.newton", lambda *_: None)
+    assert_batch_as_runpp(net, 0)
