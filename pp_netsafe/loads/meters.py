@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_netsafe.common.arrays import Floats, Ints
+from pp_netsafe.common.arrays import Bools, Floats, Ints
 from pp_netsafe.common.labels import find_rows, named_rows
 from pp_netsafe.errors import InputError, NetSafeWarning, listed
 from pp_netsafe.loads.model import LoadModel, uncontrolled_rows
@@ -90,6 +90,16 @@ def matched_loads(
         for at in index
     )
     return [plants.iloc[[at]] if at >= 0 else next(loads) for at in plant]
+
+
+def is_in_service(
+    net: pandapowerNet, model: LoadModel, labels: list[object], way: str | None
+) -> Bools:
+    """Return which meters measure anything that is in service."""
+    if _loads(net, model).in_service.all():
+        plants = np.append(plants_of(net, model).in_service, True).astype(bool)
+        return plants[plant_of_meter(net, model, labels)]
+    return np.array([own.in_service.any() for own in matched_loads(net, model, labels, way)], bool)
 
 
 def compare_with_net(model: LoadModel, history: pd.DataFrame, site: Ints) -> None:

@@ -38,7 +38,9 @@ class Record:
         labels = table.columns.tolist()
         self.site_of_meter = site = meters.match(net, model, labels, way)
         self._plant = plant = meters.plant_of_meter(net, model, labels)
-        self._sign = np.append(plants.sign * plants.in_service, 1.0)[plant]
+        self._sign = np.append(plants.sign, 1.0)[plant] * meters.is_in_service(
+            net, model, labels, way
+        )
         bus, of_load = model.bus[site], plant < 0
         rated = plants.groupby("bus").rated_mw.sum()
         if net_buses is None:

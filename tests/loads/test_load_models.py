@@ -142,3 +142,13 @@ def test_a_model_of_another_net_is_refused(net):
     ns.populate_tcl_fleets(net)
     with pytest.raises(ns.NetSafeError, match="Make it again"):
         ns.Utility(net, ns.NormalLoads(chain(3)))
+
+
+@pytest.mark.parametrize(("labels", "way"), [(["near", "far"], None), ([1, 2], "bus")])
+def test_the_meter_of_a_load_that_is_out_of_service_counts_for_nothing(labels, way):
+    net, times = chain(3), pd.date_range("2024-01-01", periods=24 * 10, freq="h")
+    net.load["name"], net.load["in_service"] = ["near", "far"], [True, False]
+    power = np.random.default_rng(0).normal(0.5, 0.05, (len(times), 2))
+    model = ns.FittedLoads(net, pd.DataFrame(power, times, labels), meters_by=way)
+    near, far = model.quantiles(0.0, np.array([0.0, 3.0]))[0]
+    assert near[0] == pytest.approx(0.5, abs=0.05) and not far.any()
