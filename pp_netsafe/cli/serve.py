@@ -31,6 +31,7 @@ def run(ctx: click.Context, values: dict[str, Any]) -> None:
     folder, is_demo, stop = values["state"], values["demo"], threading.Event()
     with ExitStack() as stack:
         opening = Opening(ctx, values, stack)
+        listener.open().close()  # a port that is taken is refused before any work
         more = _demo_options(ctx, values, opening) if is_demo else {}
         stepper = Stepper(opening.utility(time.time(), **more))
         stepper.rehearse()

@@ -15,6 +15,7 @@ from pp_netsafe.messages import Account
 from pp_netsafe.service.answers import Answers, Plain, in_kw
 from pp_netsafe.service.changes import cell_words, changed_net
 from pp_netsafe.service.clock import IsoClock
+from pp_netsafe.service.contacts import Contacts
 from pp_netsafe.service.live import LiveUtility
 from pp_netsafe.service.record import Record, Row
 from pp_netsafe.service.recorded import answers_after, read_loads, read_part, restored
@@ -137,6 +138,8 @@ def held_at(record: Record, instant: float) -> tuple[Plain, pandapowerNet]:
     setup, clock, step = answers.setup, answers.clock, row.answer["step"]
     time_s, span = instant - clock.epoch_s, (step["start_s"], step["start_s"] + setup.settings.dt_s)
     fetched = following.entry.get("fetched") if following else None
+    if "fetched" in row.entry and row == record.last_step_by(math.inf):
+        fetched = Contacts.of(record).fetched(answers)
     facts = {
         "time": clock.words(time_s), "entry": row.number, "step": clock.words(step["time_s"]),
         "holds": [clock.words(one) for one in span], "has_expired": time_s >= span[1],

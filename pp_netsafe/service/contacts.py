@@ -4,36 +4,57 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from pp_netsafe.service.answers import Answers
+from pp_netsafe.service.record import Record
 
 ENVELOPES, COMMAND_SET = "envelopes", "command_set"
+CONTACTS = "contacts"  # the kind of the inbox's one message that no step takes
 
 
 @dataclass
 class Contacts:
-    """It is not saved: after a restart, each aggregator is silent until it fetches again."""
+    """Any thread may use it. Times are by the utility's clock."""
 
     last_s: dict[str, float] = field(default_factory=dict)
+    # By kind and aggregator: the last step that it has had whole, and when it first did.
+    steps: dict[str, dict[str, list[float]]] = field(
+        default_factory=lambda: {ENVELOPES: {}, COMMAND_SET: {}}
+    )
+    _has_news: bool = False  # since they were stored
     _step_of_device: dict[int, float] = field(default_factory=dict)
-    _fetched: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, record: Record) -> "Contacts":
+        """Return the contacts as they were last stored."""
+        return next((cls(**one.body) for one in record.inbox() if one.kind == CONTACTS), cls())
+
+    def store(self, record: Record) -> None:
+        """Keep any new fetch for a restart. No request waits for that."""
+        if self._has_news:
+            self._has_news, steps = False, {kind: own.copy() for kind, own in self.steps.items()}
+            plain = {"last_s": self.last_s.copy(), "steps": steps}
+            record.post(CONTACTS, "", 0.0, plain, replaces=True)
 
     def note_fetch(
         self, answers: Answers, aggregator: str, time_s: float, devices: Iterable[int] | None
     ) -> None:
         """Note that it has the envelopes of some of its `devices`, or for None the command set."""
+        if answers.step is None:
+            return
         step_s = answers.time_s
         if devices is not None:
             self._step_of_device |= dict.fromkeys(devices, step_s)
             own = answers.devices.of.get(aggregator, {}).values()
             if not own or any(self._step_of_device.get(at) != step_s for at in own):
                 return
-        key = COMMAND_SET if devices is None else ENVELOPES, aggregator
-        if self._fetched.get(key, (None,))[0] != step_s:
-            self._fetched[key] = step_s, time_s
+        known = self.steps[COMMAND_SET if devices is None else ENVELOPES]
+        if known.get(aggregator, [None])[0] != step_s:
+            known[aggregator], self._has_news = [step_s, round(time_s, 3)], True
 
     def fetched(self, answers: Answers) -> dict[str, dict[str, float]]:
         """Return when each aggregator first had all of the last step's answers of each kind."""
-        found: dict[str, dict[str, float]] = {ENVELOPES: {}, COMMAND_SET: {}}
-        for (kind, name), (step_s, time_s) in self._fetched.copy().items():
-            if step_s == answers.time_s:
-                found[kind][name] = round(time_s, 3)
-        return found
+        return {
+            kind: {
+                name: at for name, (step_s, at) in own.copy().items() if step_s == answers.time_s
+            }
+            for kind, own in self.steps.items()
+        }

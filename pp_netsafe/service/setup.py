@@ -13,7 +13,7 @@ from pandapower import pandapowerNet
 
 from pp_netsafe.common import checks
 from pp_netsafe.common.series import date_and_clock
-from pp_netsafe.errors import InputError
+from pp_netsafe.errors import InputError, listed
 from pp_netsafe.grid import Limits, PinnedLimits, warn_if_unbalanced
 from pp_netsafe.io import net_from_state, net_to_state, own_copy, read_flexible_list
 from pp_netsafe.loads import DAY_S, FittedLoads, LoadModel, require_fleets
@@ -108,7 +108,7 @@ class Setup:
             )
         if len(devices):
             counts = (f"{len(own):,} of {name}" for name, own in devices.of.items())
-            words["Devices"] = ", ".join(counts)
+            words["Devices"] = listed(counts)
         limits, words["Limits"] = choose_limits(net, case, Limits())
         if case.sensors and settings.estimator == "flat":
             raise InputError("--estimator flat needs every bus metered. Drop it, or --sensors.")

@@ -12,16 +12,19 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from pp_netsafe.errors import InputError, NetSafeError, NetSafeWarning
 from pp_netsafe.service.answers import Answers, Plain
-from pp_netsafe.service.contacts import ENVELOPES, Contacts
+from pp_netsafe.service.contacts import CONTACTS, ENVELOPES, Contacts
+from pp_netsafe.service.database import StorageError
 from pp_netsafe.service.record import Message
 from pp_netsafe.service.recorded import RecordedUtility
 
 WAIT, DELAY = 0.25, 0.5  # in steps
 READING, REPORT, POWER, REQUESTS = "reading", "report", "power", "requests"
+_NAP_S = 0.25  # the longest that a fetch waits to be stored, while there is no other work
 _MOST_PLANNED = 16  # intervals in one entry
 _NUMBER = re.compile(r"\d[\d.,]*")  # a note is not logged again for new figures alone
 _LOG = logging.getLogger(__name__)
@@ -32,7 +35,8 @@ class Stepper:
 
     def __init__(self, utility: RecordedUtility, now: Callable[[], float] = time.time) -> None:
         assert utility.record is not None
-        self.utility, self.record, self.contacts = utility, utility.record, Contacts()
+        self.utility, self.record = utility, utility.record
+        self.contacts = Contacts.of(self.record)
         self.now = utility.now = now
         if self.answers.clock.origin is None or self.answers.clock.origin.tz is None:
             raise InputError(
@@ -104,7 +108,7 @@ class Stepper:
         """Work until `stop` is set."""
         while not stop.is_set():
             if not self.work():
-                stop.wait(min(self._spare_s(), self.dt_s))
+                stop.wait(min(self._spare_s(), _NAP_S))
 
     def work(self) -> bool:
         """Take the step that is due, or else plan a little. Return whether there was work."""
@@ -116,16 +120,18 @@ class Stepper:
             self.n_steps, self.n_failed = self.n_steps + is_done, self.n_failed + (not is_done)
             self.n_late, self._is_first = self.n_late + missed + is_late, False
             self.step_seconds, self._may_plan = time.perf_counter() - began, is_done
+            self._plan_seconds *= 0.9  # so that one slow interval does not end all planning
             if missed or is_late:
                 _LOG.warning("A step is late. It took %.3g s.", self.step_seconds)
             return True
+        with suppress(StorageError):  # which the next step reports
+            self.contacts.store(self.record)
         if due < self._tried - 1:
             self._report("step", "The machine's clock is behind the last step. Set it.")
         # Planning must not hold the next step up, so it takes at most half of the time until then.
         each_s = max(self._plan_seconds, self.step_seconds, 1e-3)
         most = min(int(self._spare_s() / 2 / each_s), _MOST_PLANNED) if self._may_plan else 0
         if not (most := most and min(most, len(self.utility.live.unplanned(self.time_s())))):
-            self._plan_seconds *= 0.95  # so that one slow interval does not end all planning
             return False
         entry = {"plan": {"from_s": self.time_s(), "most": most}}
         self._may_plan = self._attempt("plan", lambda: self.utility.take(entry))
@@ -157,7 +163,7 @@ class Stepper:
         last, time_s = self.answers, number * self.dt_s
         with self._taking:
             self._tried = number
-            inbox = self.record.inbox()
+            inbox = [one for one in self.record.inbox() if one.kind != CONTACTS]
         messages = [one for one in inbox if self.step_of(one.time_s) <= number]
         fresh = [one for one in messages if self.step_of(one.time_s) == number]
         fetched = self.contacts.fetched(last)
