@@ -185,7 +185,7 @@ def latency(folder, seconds, dt_s):
         ratio = high / 1e3 / of_peer.quantile(0.99)
         cells = f"{middle:.1f} ms | {high:.1f} ms | {ratio:.1f} | {top:.0f} ms"
         print(f"| {name} | {len(times):,} | {cells} |")
-    n_bounded = sum("bounded" in row.answer["step"]["envelopes"]["status"] for row in steps)
+    n_bounded = sum(bool(row.answer["step"]["envelopes"]["binding"]) for row in steps)
     print(
         f"{len(steps)} steps of {dt_s:g} s, {n_bounded} with a binding limit, took a median of "
         f"{np.median(ended - began):.2f} s and at most {(ended - began).max():.2f} s. Late: "

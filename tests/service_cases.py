@@ -155,9 +155,9 @@ def logged_in(url, credentials):
     return client
 
 
-def send_all(served, http, share=1.0):
+def send_all(served, http, share=1.0, net=None):
     """Send a reading, a report and the devices' power."""
-    ok(http["operator"].post("/api/readings", json=meters(feeder(), served.now, share)))
+    ok(http["operator"].post("/api/readings", json=meters(net or feeder(), served.now, share)))
     ok(http[VOLT].post("/api/fleet-reports", json=REPORT))
     ok(http[VOLT].post("/api/power", json={"kw": {"Depot": 0}}))
     ok(http[SUN].post("/api/power", json={"kw": {"Roof": 0, "Cellar": 0}}))

@@ -170,7 +170,7 @@ class LiveUtility:
             table = core.envelopes(
                 reading, devices.frame(at, asked[at], p_mw=now_kw[at] / 1e3),
                 devices.frame(at, held[at]), setup.options.fairness, (-room, room), report=report,
-                is_fresh=is_fresh, is_silent=devices.owned_by(silent)[at],
+                is_fresh=is_fresh, is_silent=devices.owned_by(silent)[at], is_room_firm=False,
             )  # fmt: skip
             notes, step["degraded"] = [*table.attrs["notes"], *notes], table.attrs["degraded"]
         if len(devices):
@@ -209,7 +209,8 @@ class LiveUtility:
             own = sites.fleets.in_table(table)
             duty[own] = set_power(self.net, table).real[sites.fleets.load_row[own]]
         duty /= sites.fleets.n_devices * sites.fleets.rated[:, 0]
-        ahead, found = SteadyEnvelopes(sites, self.core.settings, options.fairness), []
+        ahead = SteadyEnvelopes(sites, self.core.settings, options.fairness, options.fleet_room)
+        found = []
         for start_s in starts:
             span = start_s, start_s + options.interval_s
             # A planned interval is firm, so it keeps room for a guarantee that is asked for later.

@@ -183,12 +183,12 @@ class UtilityCore:
     def envelopes(
         self, reading: MeterReading, requests: pd.DataFrame | None, schedule: pd.DataFrame | None,
         fairness: str, commands: tuple[float, float], *, report: FleetReport = _NO_SWITCHING,
-        is_fresh: bool = True, is_silent: Bools | None = None,
+        is_fresh: bool = True, is_silent: Bools | None = None, is_room_firm: bool = True,
     ) -> pd.DataFrame:  # fmt: skip
         """Return the envelopes for the step after the reading.
 
-        `report` and `is_fresh` are as in `bound`, and `is_silent` as in `live_envelopes`. `Utility`
-        documents the rest.
+        `report` and `is_fresh` are as in `bound`, and the two options after them as in
+        `live_envelopes`. `Utility` documents the rest.
         """
         if not isinstance(reading, MeterReading):
             raise InputError("Pass a MeterReading.")
@@ -212,7 +212,7 @@ class UtilityCore:
         table, box = live_envelopes(
             sites, self.settings, update, fleets, commanded, time_s=now, asked_mw=asked.range_mw,
             schedule=firm, fairness=fairness, keys=self._keys(before), workspace=self._workspace,
-            is_silent=is_silent,
+            is_silent=is_silent, is_room_firm=is_room_firm,
         )  # fmt: skip
         self._issued = Issued(now, rows.table.keys, box, asked.now_mw, firm)
         if not len(sites.fleets):  # else `bound` takes the step, with the fleets' report

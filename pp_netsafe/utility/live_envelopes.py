@@ -87,17 +87,19 @@ def live_envelopes(
     sites: Sites, settings: Settings, findings: Findings, fleets: Fleets,
     commanded: Commanded | None, *, time_s: float, asked_mw: Floats, schedule: Ranges,
     fairness: str, keys: Ints, workspace: Workspace, is_silent: Bools | None = None,
+    is_room_firm: bool = True,
 ) -> tuple[pd.DataFrame, Floats]:  # fmt: skip
     """Return the envelopes for the step after `time_s`, and the box that is certified.
 
     A row that `is_silent` would not hear of a curtailment, so it keeps its schedule in any case.
+    Unless the room for the fleets' commands `is_room_firm`, it gives way before a schedule does.
     """
     rows, asked = sites.flexible, sites.flexible.consumed(asked_mw)
 
-    def above(least: Floats) -> Granted:
+    def between(least: Floats, most: Floats, fleets: Fleets) -> Granted:
         found = certify(
-            sites, findings.outlooks, fleets, least, asked, fairness=fairness,
-            constraint=settings.constraint, keys=keys, workspace=workspace,
+            sites, findings.outlooks, fleets, least, most, fairness=fairness,
+            constraint=constraint, keys=keys, workspace=workspace,
         )  # fmt: skip
         # One proof for a whole range of commands is looser than the walk that found that range.
         if (
@@ -113,8 +115,20 @@ def live_envelopes(
     firm = least_box(rows, asked, _firm(rows, schedule, time_s, settings.dt_s))
     if is_silent is not None:
         guaranteed = np.where(is_silent[:, None], firm, guaranteed)
-    if not (granted := above(firm)).is_feasible and not np.array_equal(firm, guaranteed):
-        granted = above(guaranteed)
+    tries = [(firm, asked, fleets)]
+    if not is_room_firm and len(sites.fleets) and any(fleets.commands):
+        tries.append((firm, firm, fleets := fleets._replace(commands=(0.0, 0.0))))
+    if not np.array_equal(firm, guaranteed):
+        tries.append((guaranteed, asked, fleets))
+    # Any of them may be the one that is sent, so they share the chance of being wrong.
+    constraint = settings.constraint._replace(beta=settings.beta / len(tries))
+    granted = between(*tries[0])
+    for least, most, with_fleets in tries[1:]:
+        if not granted.is_feasible:
+            stopped_by, granted = granted.binding, between(least, most, with_fleets)
+            if most is firm:  # no row grows, so what is left goes to the fleets
+                is_short = (asked - firm) * [-1, 1] > 1e-12
+                granted = granted._replace(binding=np.where(is_short, stopped_by, ""))
     table = envelope_table(rows, granted, asked, time_s, time_s + settings.dt_s)
     table.loc[granted.is_feasible & ~holds(granted.box, firm), "status"] = "curtailed"
     notes = findings.faults + findings.remarks

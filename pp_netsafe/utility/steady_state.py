@@ -37,10 +37,14 @@ def steady_state_bound(
 
 
 class SteadyEnvelopes:
-    """Gives the envelopes of one interval after another, with the fleets at their baseline."""
+    """Gives the envelopes of one interval after another, with the fleets at their baseline.
 
-    def __init__(self, sites: Sites, settings: Settings, fairness: str) -> None:
+    From there, the fleets may get one command of at most the size `room`.
+    """
+
+    def __init__(self, sites: Sites, settings: Settings, fairness: str, room: float = 0.0) -> None:
         self._sites, self._settings, self._fairness = sites, settings, fairness
+        self._fleets = Fleets(np.zeros((4, len(sites.groups))), (-room, room))
         self._workspace = Workspace()
         self._last: tuple[tuple[object, ...], Granted] | None = None
 
@@ -57,8 +61,7 @@ class SteadyEnvelopes:
         key = tuple(part.tobytes() for part in (table, duty, asked, sites.correlations(middle_s)))
         if self._last is None or self._last[0] != key:
             granted = certify(
-                sites, _outlooks(sites, table, middle_s, duty),
-                Fleets(np.zeros((4, len(sites.groups))), (0.0, 0.0)),
+                sites, _outlooks(sites, table, middle_s, duty), self._fleets,
                 least_box(sites.flexible, asked), asked, fairness=self._fairness,
                 constraint=settings.constraint, workspace=self._workspace,
                 keys=sequence(settings.seed, Stream.UTILITY, 0).generate_state(4).reshape(2, 2),

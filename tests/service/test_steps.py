@@ -112,6 +112,23 @@ def test_one_that_has_not_heard_of_a_change_keeps_its_room_and_holds_the_new_sch
     assert 20 < envelope(served, VOLT, ahead_s=100)["max_kw"] < of_old_net / 2
 
 
+@pytest.mark.filterwarnings("ignore::pp_netsafe.NetSafeWarning")
+def test_the_fleets_room_gives_way_before_the_schedule_does(tmp_path):
+    net, found = feeder(n_tcls=200), []
+    with Served(set_up(tmp_path, net, load_std=0.01)) as served:
+        served.http = everyone(served)
+        for k in range(12):  # the fleet is switched further on at each step
+            served.go_to(NOON + k * DT_S, work=False)
+            send_all(served, served.http, net=net)
+            served.step()
+            envelope(served, SUN)
+            u_max = ok(served.http[VOLT].get("/api/command-set"))["u_max"]
+            found.append((envelope(served, VOLT)["status"], u_max > 0.07))
+            net.load.loc[2, ["p_mw", "q_mvar"]] *= 1.04
+    stages = [stage for stage, _ in itertools.groupby(found)]
+    assert stages == [("bounded", True), ("bounded", False), ("curtailed", False)]
+
+
 def test_a_request_frees_room_and_outlasts_a_restart_before_its_step(tmp_path):
     with Served(set_up(tmp_path, feeder(), hours=0)) as served:
         served.http = everyone(served)
