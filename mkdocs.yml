@@ -38,6 +38,8 @@ nav:
       - replay.md
       - controller.md
       - parties.md
+      - service.md
+      - record.md
       - degraded.md
       - paper.md
   - The method and its evidence:
@@ -49,6 +51,7 @@ nav:
       - nets.md
       - files.md
       - cli.md
+      - http.md
       - api.md
       - glossary.md
   - Contributing:

@@ -1,4 +1,4 @@
-"""Network-safe coordination of thermostatically controlled loads, for pandapower."""
+"""Network-safe limits for aggregators of flexible devices, for pandapower."""
 
 from importlib import import_module
 from pkgutil import extend_path

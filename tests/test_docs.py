@@ -74,12 +74,12 @@ def test_a_name_is_in_the_file_that_the_manual_gives():
 def test_every_flag_in_the_manual_exists():
     flags = {
         flag
-        for command in main.commands.values()
+        for command in [*main.commands.values(), *main.commands["client"].commands.values()]
         for option in command.params
         for flag in option.opts + option.secondary_opts
     }
     guides = ("capacity", "envelopes", "loads", "parties", "replay", "sensors", "studies")
-    for name in ("index", "cli", "files", *guides):
+    for name in ("index", "cli", "files", "service", "http", "record", *guides):
         assert set(
             re.findall(r"(?<![\w-])--[a-z][a-z-]+", PAGES[ROOT / "docs" / f"{name}.md"])
         ) <= flags | {"--help"}

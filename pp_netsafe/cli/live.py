@@ -47,7 +47,7 @@ class Opening:
         source = self._source(values)
         if self.has_record and not values["new_setup"]:
             utility = RecordedUtility.resume(self.record())
-            if source:
+            if source or set(options.given(self._ctx, values)) - set(_OF_THE_RECORD):
                 self._refuse_other(utility.live.setup.source, source)
         elif values["net"] is None:
             folder = f" {self._folder} has no utility to go on from." * bool(self._folder)

@@ -127,7 +127,8 @@ class Stepper:
         with suppress(StorageError):  # which the next step reports
             self.contacts.store(self.record)
         if due < self._tried - 1:
-            self._report("step", "The machine's clock is behind the last step. Set it.")
+            words = "The machine's clock is behind the last step. Set it, or use --new-setup."
+            self._report("step", words)
         # Planning must not hold the next step up, so it takes at most half of the time until then.
         each_s = max(self._plan_seconds, self.step_seconds, 1e-3)
         most = min(int(self._spare_s() / 2 / each_s), _MOST_PLANNED) if self._may_plan else 0

@@ -89,6 +89,7 @@ class UtilityCore:
         self, net: pandapowerNet, fleets: FleetTable, loads: LoadModel | None = None
     ) -> None:
         """Use the net as it now is. With other active `fleets` or new `loads`, track afresh."""
+        self.settings.refuse_clash(loads or self._loads, has_sensors=self._sensors is not None)
         self._commanded, self._loads = None, loads or self._loads
         if (
             loads is None

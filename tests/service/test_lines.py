@@ -161,6 +161,7 @@ def test_a_folder_is_refused_while_it_is_in_use_or_if_the_set_up_differs(tmp_pat
     with closing(Record(tmp_path / "s", writing=True)):
         assert "in use by another" in call(*args, status=2).stderr
     assert "another --epsilon" in call(*args, "--epsilon", 0.1, status=2).stderr
+    assert "give only --state" in call("bound", *state, "--epsilon", 0.05, status=2).stderr
     net.line.length_km *= 1.1
     saved(net, tmp_path)
     assert "another NET" in call(*args, status=2).stderr
@@ -257,6 +258,20 @@ def test_a_new_history_is_fitted_recorded_and_kept_for_later_changes(tmp_path):
     (lighter,) = call("bound", *state, lines=[off]).answers
     assert depot_kw(lighter) - depot_kw(heavy) > 600
     assert "All agree" in call("audit", tmp_path / "s").stdout
+
+
+def test_a_history_that_clashes_with_an_option_is_refused_and_the_folder_still_opens(tmp_path):
+    (file := tmp_path / "meters.csv").write_bytes(history(500))
+    args = (
+        "bound",
+        saved(feeder(n_tcls=0), tmp_path),
+        "--forecast-std",
+        0.1,
+        "--state",
+        tmp_path / "s",
+    )
+    assert "forecast_std" in call(*args, lines=[{"history": str(file)}]).answers[0]["error"]
+    assert call(*args, lines=[{"time_s": 0}]).answers[0]["type"] == "answers"
 
 
 def test_the_record_is_kept_for_the_stated_days_and_the_rest_still_audits(tmp_path, monkeypatch):
