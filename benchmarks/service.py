@@ -197,7 +197,8 @@ def latency(folder, seconds, dt_s):
 def memory(folder, n_steps):
     """Five aggregators in turn poll and report each step, and the source moves every 500 steps."""
     net, case = feeder(), {"load_level": LEVEL, "load_std": STD, "persistence": PERSISTENCE}
-    made, meters = credentials(set_up(folder, net, hours=6, **case)), Meters(net)
+    set_up(folder, net, hours=6, epsilon=0.2, **case)  # fewer scenarios shorten the run
+    made, meters = credentials(folder), Meters(net)
     with closing(Record(folder, writing=True)) as record:
         record.keep_for(300 / 86_400)  # by the machine's clock
     process, pipe = in_a_process(serving, folder, 0)

@@ -107,13 +107,15 @@ def saved(net, folder):
     return path
 
 
-def set_up(folder, net, *, seed=0, hours=0.5, dt_s=DT_S, now=NOON, **case):
+def set_up(folder, net, *, seed=0, hours=0.5, epsilon=0.05, **case):
     """Make a state folder for `Served`."""
     case = CaseOptions(**case or {"load_std": 0.1, "persistence": 0.9})
     options = LiveOptions(hours=hours, fleet_aggregator=VOLT)
-    setup = Setup.of(net, case, Settings(seed=seed, dt_s=dt_s), options, {"net": ["net.json", "0"]})
+    setup = Setup.of(
+        net, case, Settings(seed=seed, epsilon=epsilon), options, {"net": ["net.json", "0"]}
+    )
     with closing(Record(folder, writing=True)) as record:
-        RecordedUtility.begin(setup, IsoClock(zone="UTC").at(now), lambda: record)
+        RecordedUtility.begin(setup, IsoClock(zone="UTC").at(NOON), lambda: record)
     return folder
 
 

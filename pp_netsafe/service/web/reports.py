@@ -54,6 +54,7 @@ class ReportResource(BaseModel):
 
 
 class PayloadDescriptor(BaseModel):
+    objectType: Name | None = None
     payloadType: Name
     readingType: Name | None = None
     units: Name | None = None
@@ -117,9 +118,11 @@ def _demands(resource: ReportResource) -> Iterator[tuple[float | None, float, fl
 def echoed(report: Report) -> Plain:
     """Return a report as the schema has it, without the nulls and labels that it forbids."""
     plain = report.model_dump(mode="json", exclude_none=True)
-    for descriptor in plain.get("payloadDescriptors", ()):
-        descriptor["objectType"] = "REPORT_PAYLOAD_DESCRIPTOR"
-    return plain
+    label = {"objectType": "REPORT_PAYLOAD_DESCRIPTOR"}
+    # openadr3-client labels its descriptors as an event's, and refuses them with the right label.
+    descriptors = [label | one for one in plain.pop("payloadDescriptors", ())]
+    kept = [one for one in descriptors if one.items() >= label.items()]
+    return plain | ({"payloadDescriptors": kept} if kept else {})
 
 
 def _period(
