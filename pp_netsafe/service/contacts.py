@@ -1,9 +1,11 @@
 """When each aggregator was last heard of, and whether it has fetched the last step's answers."""
 
+import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from pp_netsafe.service.answers import Answers
+from pp_netsafe.service.database import StorageError
 from pp_netsafe.service.record import Record
 
 ENVELOPES, COMMAND_SET = "envelopes", "command_set"
@@ -20,6 +22,7 @@ class Contacts:
         default_factory=lambda: {ENVELOPES: {}, COMMAND_SET: {}}
     )
     _has_news: bool = False  # since they were stored
+    _storing: threading.Lock = field(default_factory=threading.Lock)
     _step_of_device: dict[int, float] = field(default_factory=dict)
 
     @classmethod
@@ -28,11 +31,28 @@ class Contacts:
         return next((cls(**one.body) for one in record.inbox() if one.kind == CONTACTS), cls())
 
     def store(self, record: Record) -> None:
-        """Keep any new fetch for a restart. No request waits for that."""
-        if self._has_news:
-            self._has_news, steps = False, {kind: own.copy() for kind, own in self.steps.items()}
-            plain = {"last_s": self.last_s.copy(), "steps": steps}
-            record.post(CONTACTS, "", 0.0, plain, replaces=True)
+        """Keep any news for a restart. If the disk is full, the next call tries again."""
+        with self._storing:
+            if self._has_news:
+                self._has_news = False
+                steps = {kind: own.copy() for kind, own in self.steps.items()}
+                plain = {"last_s": self.last_s.copy(), "steps": steps}
+                try:
+                    record.post(CONTACTS, "", 0.0, plain, replaces=True)
+                except StorageError:  # which the next step reports
+                    self._has_news = True
+
+    def note_contact(self, aggregator: str, time_s: float) -> bool:
+        """Note a request. Return whether it is the aggregator's first."""
+        is_first, self.last_s[aggregator] = aggregator not in self.last_s, time_s
+        if is_first:
+            self._has_news = True
+        return is_first
+
+    def silent(self, answers: Answers) -> list[str]:
+        """Return those that may follow older envelopes than the last step's."""
+        fetched = self.fetched(answers)[ENVELOPES]
+        return [name for name in answers.devices.of if name in self.last_s and name not in fetched]
 
     def note_fetch(
         self, answers: Answers, aggregator: str, time_s: float, devices: Iterable[int] | None

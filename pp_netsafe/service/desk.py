@@ -42,8 +42,9 @@ class Desk:
         return {"step_s": self.zero_s + step_s, "note": None}
 
     def heard(self, aggregator: str) -> None:
-        """Note that an aggregator is in contact now."""
-        self.stepper.contacts.last_s[aggregator] = self.stepper.time_s()
+        """Note that an aggregator is in contact now, and so may from now on have a schedule."""
+        if self.stepper.contacts.note_contact(aggregator, self.stepper.time_s()):
+            self.stepper.contacts.store(self.stepper.record)
 
     def sent(self, answers: Answers, aggregator: str, devices: list[int] | None) -> None:
         """Note that an aggregator gets these `devices`' envelopes, or for None the command set."""

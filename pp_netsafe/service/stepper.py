@@ -12,13 +12,11 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from pp_netsafe.errors import InputError, NetSafeError, NetSafeWarning
 from pp_netsafe.service.answers import Answers, Plain
-from pp_netsafe.service.contacts import CONTACTS, ENVELOPES, Contacts
-from pp_netsafe.service.database import StorageError
+from pp_netsafe.service.contacts import CONTACTS, Contacts
 from pp_netsafe.service.record import Message
 from pp_netsafe.service.recorded import RecordedUtility
 
@@ -124,8 +122,7 @@ class Stepper:
             if missed or is_late:
                 _LOG.warning("A step is late. It took %.3g s.", self.step_seconds)
             return True
-        with suppress(StorageError):  # which the next step reports
-            self.contacts.store(self.record)
+        self.contacts.store(self.record)
         if due < self._tried - 1:
             words = "The machine's clock is behind the last step. Set it, or use --new-setup."
             self._report("step", words)
@@ -167,10 +164,9 @@ class Stepper:
             inbox = [one for one in self.record.inbox() if one.kind != CONTACTS]
         messages = [one for one in inbox if self.step_of(one.time_s) <= number]
         fresh = [one for one in messages if self.step_of(one.time_s) == number]
-        fetched = self.contacts.fetched(last)
         step = _merged(fresh, time_s) | {"time_s": time_s, "delay_s": DELAY * self.dt_s}
-        step["silent"] = [name for name in last.devices.of if name not in fetched[ENVELOPES]]
-        entry: Plain = {"step": step, "fetched": fetched}
+        step["silent"] = self.contacts.silent(last)
+        entry: Plain = {"step": step, "fetched": self.contacts.fetched(last)}
         entry["from"] = sorted({one.sender for one in fresh if one.kind == READING})
         if requests := {one.sender: one.body for one in messages if one.kind == REQUESTS}:
             entry["requests"] = requests

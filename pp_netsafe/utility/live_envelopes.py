@@ -129,7 +129,9 @@ def live_envelopes(
             if most is firm:  # no row grows, so what is left goes to the fleets
                 is_short = (asked - firm) * [-1, 1] > 1e-12
                 granted = granted._replace(binding=np.where(is_short, stopped_by, ""))
-    table = envelope_table(rows, granted, asked, time_s, time_s + settings.dt_s)
+    # A silent row that does hear of an infeasible step must take no more than the others.
+    sent = granted if granted.is_feasible else granted._replace(box=least_box(rows, asked))
+    table = envelope_table(rows, sent, asked, time_s, time_s + settings.dt_s)
     table.loc[granted.is_feasible & ~holds(granted.box, firm), "status"] = "curtailed"
     notes = findings.faults + findings.remarks
     if n_untold := len(np.unique(rows.row[rows.doubt != 0])):

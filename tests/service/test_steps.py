@@ -105,7 +105,7 @@ def test_one_that_has_not_heard_of_a_change_keeps_its_room_and_holds_the_new_sch
         cellar = envelope(served, SUN, 1)
         assert cellar["status"] == "infeasible" and cellar["risk_bound"] > 0.5
         assert not served.stepper.answers.schedule.planned
-    assert envelope(served, VOLT)["max_kw"] == pytest.approx(of_old_net, abs=0.01)
+    assert envelope(served, VOLT)["max_kw"] == 20  # from the moment that it is back
     tell_all(served, served.http)
     assert envelope(served, VOLT)["max_kw"] < of_old_net / 2
     assert envelope(served, VOLT)["risk_bound"] <= 0.05
@@ -127,6 +127,16 @@ def test_the_fleets_room_gives_way_before_the_schedule_does(tmp_path):
             net.load.loc[2, ["p_mw", "q_mvar"]] *= 1.04
     stages = [stage for stage, _ in itertools.groupby(found)]
     assert stages == [("bounded", True), ("bounded", False), ("curtailed", False)]
+
+
+def test_one_that_has_never_been_in_contact_holds_nobody_back(served):
+    served.step()
+    envelope(served, SUN)
+    ok(served.http["operator"].post("/api/changes", json=OPEN))
+    for _ in range(2):
+        served.step()
+        assert envelope(served, SUN, 1)["risk_bound"] <= 0.05
+    assert envelope(served, SUN, 1, ahead_s=100)["risk_bound"] <= 0.05
 
 
 def test_a_request_frees_room_and_outlasts_a_restart_before_its_step(tmp_path):
