@@ -39,7 +39,8 @@ def run(ctx: click.Context, values: dict[str, Any]) -> None:
         _keep_a_log()
         _warn_of_unknown(clients, desk.setup.aggregators)
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: stop.set())
+            # The handler may interrupt a wait that holds the event's lock, so it cannot set it.
+            signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
         app = web.create_app(desk, clients, access, status_page.html)
         gc.collect()
         gc.freeze()  # a collection that walks all the imports would hold every request up

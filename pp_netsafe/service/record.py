@@ -141,12 +141,11 @@ class Record:
             )
 
     def _rows(self, where: str, *values: Any) -> list[Row]:
+        rows = self._file.rows(f"{_ROW} WHERE {where}", *values)
         with stored.reading(f"The record in {self.folder}"):
             return [
-                Row(number, given, digest, json.loads(entry), json.loads(answer))
-                for number, given, digest, entry, answer in self._file.rows(
-                    f"{_ROW} WHERE {where}", *values
-                )
+                Row(number, given, digest, {**json.loads(entry)}, {**json.loads(answer)})
+                for number, given, digest, entry, answer in rows
             ]
 
     def rows_after(self, number: int) -> Iterator[Row]:
@@ -161,8 +160,12 @@ class Record:
         return next(iter(self._rows(where, instant)), None)
 
     def last_of_line(self, digest: str) -> Row | None:
-        """Return the last entry that came from a line with this digest."""
-        return next(iter(self._rows("line_digest = ? ORDER BY number DESC LIMIT 1", digest)), None)
+        """Return the last entry of the present set-up that came from a line with this digest."""
+        where = (
+            "line_digest = ? AND number > (SELECT max(number) FROM parts WHERE name = 'setup') "
+            "ORDER BY number DESC LIMIT 1"
+        )
+        return next(iter(self._rows(where, digest)), None)
 
     def post(self, kind: str, sender: str, time_s: float, body: Any, *, replaces: bool) -> None:
         """Keep a message for the next step. It `replaces` the sender's earlier ones of its kind."""

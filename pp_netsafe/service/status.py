@@ -78,8 +78,8 @@ def _summary(live: LiveUtility, intervals: list[Interval], at: list[int]) -> Pla
     limits = Counter(limit for one in intervals for limit in one.limits_on(at)[:2])
     risks = [one.risk_bound for one in intervals]
     return {
-        "import_kw": float(min(one[0] for one in totals)),
-        "export_kw": float(min(one[1] for one in totals)),
+        "import_kw": round(float(min(one[0] for one in totals)), 3),
+        "export_kw": round(float(min(one[1] for one in totals)), 3),
         "status": next(status for status in _WORST_FIRST if status in statuses),
         "risk_bound": None if None in risks else max(filter(None, risks), default=0.0),
         "binding": _named(live, [limit for limit, _ in limits.most_common(2)]),

@@ -157,7 +157,7 @@ def test_a_disk_that_fills_gives_an_error_and_no_unrecorded_answer(tmp_path):
 def test_a_folder_is_refused_while_it_is_in_use_or_if_the_set_up_differs(tmp_path):
     net, state = feeder(flexible=False), ("--state", tmp_path / "s")
     args = "bound", saved(net, tmp_path), *MODEL, *state
-    call(*args, lines=[step(net, 0)])
+    (first,) = call(*args, lines=[line := step(net, 0)]).answers
     with closing(Record(tmp_path / "s", writing=True)):
         assert "in use by another" in call(*args, status=2).stderr
     assert "another --epsilon" in call(*args, "--epsilon", 0.1, status=2).stderr
@@ -165,7 +165,8 @@ def test_a_folder_is_refused_while_it_is_in_use_or_if_the_set_up_differs(tmp_pat
     net.line.length_km *= 1.1
     saved(net, tmp_path)
     assert "another NET" in call(*args, status=2).stderr
-    call(*args, "--new-setup", lines=[step(net, 1)])
+    (again,) = call(*args, "--new-setup", "--min-vm", 0.98, lines=[line]).answers
+    assert again["u_max"] < first["u_max"]  # and not the recorded answer to the same line
     assert "with 2 steps" in call("audit", tmp_path / "s").stdout
 
 

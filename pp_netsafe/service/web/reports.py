@@ -131,7 +131,6 @@ def _period(
     """Return the start and the length that are `given`, and else these. No start means now."""
     if given and given.start:
         start = given.start.timestamp()
-    return (
-        start,
-        length_s if not given or given.duration is None else given.duration.total_seconds(),
-    )
+    if given and given.duration is not None:
+        length_s = given.duration.total_seconds()
+    return start, length_s
