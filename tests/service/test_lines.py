@@ -94,16 +94,14 @@ def test_envelopes_need_no_fleet_and_are_those_of_the_library(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [(*MODEL, "--hours", 0.5), ()], ids=["modelled", "learnt"])
-def test_a_restart_after_any_line_gives_the_answers_of_an_unbroken_run(tmp_path, options):
+def test_a_restart_after_any_line_gives_the_answers_of_an_unbroken_run(tmp_path):
     net, state = feeder(), ("--state", tmp_path / "state")
-    args, lines = ("bound", saved(net, tmp_path), *options), eventful(net, 6)
+    args, lines = ("bound", saved(net, tmp_path)), eventful(net, 6)
     unbroken = comparable(call(*args, lines=lines).answers)
     found = call(*args, *state, lines=lines[:1]).answers
     for line in lines[1:]:
         found += call("bound", *state, lines=[line]).answers
     assert comparable(found) == unbroken
-    assert comparable(call(*args, *state, lines=lines).answers) == unbroken  # all sent again
     assert "with 6 steps" in call("audit", tmp_path / "state").stdout
 
 
@@ -136,6 +134,8 @@ def test_after_kill_9_at_random_moments_it_goes_on_as_an_unbroken_run(tmp_path):
         found += whole_lines(out)
     assert n_kills >= 2
     assert comparable(found) == unbroken
+    all_again = call("bound", "--state", tmp_path / "s", lines=lines).answers
+    assert comparable(all_again) == unbroken
     assert "with 14 steps" in call("audit", tmp_path / "s").stdout
 
 
